@@ -1,0 +1,19 @@
+"""Solve, simulate and estimate dynamic household models in JAX.
+
+These names, `hhjax.models` and `hhjax.household` are the public API. All else is private.
+"""
+
+from hhjax import household, models
+from hhjax.declaration.economy import Assets, Continuous, Economy, Household, Markov, Marriage
+from hhjax.declaration.model import Model, parameter
+from hhjax.engine.population import Draw
+from hhjax.errors import HhjaxError, InputError, NumericalError, TooLargeError
+from hhjax.estimation.moments import moments
+from hhjax.formulas import crra, lognormal
+from hhjax.panel import Panel
+from hhjax.runtime import setup
+from hhjax.simulation import simulate
+from hhjax.smoothing import Smoothing
+from hhjax.solution import Solution, solve
+
+__version__ = "0.1.0"

@@ -1,0 +1,157 @@
+"""Checks of a declaration, so that a mistake is reported in the user's names before tracing."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from hhjax.declaration.economy import (
+    MARRIED,
+    SEXES,
+    Continuous,
+    Economy,
+    Household,
+    Markov,
+    Marriage,
+    households,
+    in_couple,
+    type_names,
+)
+from hhjax.declaration.formulas import arguments
+from hhjax.errors import InputError, check_count, unknown
+
+COMMITMENTS = ("limited", "full", "none", "mutual")
+
+_RESERVED = ("t", "C", "V", "u", "mu", "savings", "resources", "married", "status", "divorce", "alive")
+
+
+def check_nodes(label: str, nodes: Any, least: int = 2) -> Float[np.ndarray, " nodes"]:
+    """`nodes` as an array, if they are finite and rise strictly."""
+    try:
+        array = np.asarray(nodes, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{label} must be a count or a list of fixed numbers, not {nodes!r}.") from None
+    if array.ndim != 1 or len(array) < least:
+        raise InputError(f"{label} needs a flat list of at least {least} nodes, but has shape {array.shape}.")
+    if not np.all(np.isfinite(array)):
+        raise InputError(f"{label} has a node that is not finite: remove it.")
+    for i in np.flatnonzero(np.diff(array) <= 0)[:1]:
+        raise InputError(
+            f"{label} must rise strictly, but {array[i + 1]:g} follows {array[i]:g}: "
+            "sort the nodes and drop repeats."
+        )
+    return array
+
+
+def _is_known(value: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _check_reads(label: str, formula: Any, allowed: Iterable[str]) -> None:
+    allowed = list(allowed)
+    for name in arguments(formula):
+        if name not in allowed:
+            raise unknown("argument", name, allowed, f"of {label}")
+
+
+def _check_probabilities(label: str, rows: Any) -> None:
+    rows = np.asarray(rows, dtype=float)
+    if np.any(rows < 0) or not np.allclose(rows.sum(axis=-1), 1, atol=1e-6):
+        raise InputError(f"{label} must be probabilities that sum to 1, not {rows.tolist()}.")
+
+
+def check_economy(economy: Economy) -> None:
+    if not isinstance(economy, Economy):
+        raise InputError(f"declare() must return an Economy, not {type(economy).__name__}.")
+    check_count("The number of periods", economy.periods)
+    for name, shares in economy.types.items():
+        if not _is_known(shares):
+            raise InputError(f"The shares of {name} must be fixed numbers, not parameters.")
+        _check_probabilities(f"The shares of {name}", shares)
+    for status, household in households(economy).items():
+        _check_household(household, status, ["t", *type_names(economy, status)])
+    if economy.marriage is not None:
+        _check_marriage(economy, economy.marriage)
+
+
+def _check_household(household: Household, status: str, fixed: list[str]) -> None:
+    who = f" ({status})" if status else ""
+    assets, choices = household.assets, list(household.choices)
+    uses = [*household.spending, *(use for group in household.endowments for use in group)]
+    states = [assets.name, *household.states]
+    names = [*fixed[1:], *states, *choices, *uses, *household.outputs]
+    for name in names:
+        if names.count(name) > 1 or name in _RESERVED:
+            raise InputError(f"The name {name!r}{who} is taken: rename that variable.")
+
+    if _is_known(assets.nodes) and check_nodes(f"Grid {assets.name}", assets.nodes, 4)[0] != 0:
+        raise InputError(f"Grid {assets.name} measures assets above the borrowing limit: start it at 0.")
+    low, high = household.consumption_range
+    if _is_known((low, high)) and not 0 < float(low) < float(high):  # type: ignore[arg-type]
+        raise InputError(f"consumption_range{who} must be (low, high) with 0 < low < high.")
+    for name, values in household.choices.items():
+        if np.ndim(values) != 1 if _is_known(values) else len(values) == 0:
+            raise InputError(f"Choice {name}{who} needs a flat list of values.")
+
+    discrete = [name for name, state in household.states.items() if isinstance(state, Markov)]
+    conditions = [*fixed, *choices, *discrete]
+    _check_reads(f"utility{who}", household.utility, [*uses, *conditions] + ["C"] * (not household.spending))
+    for group, amount in household.endowments.items():
+        if isinstance(group, str):
+            raise InputError(f"An endowment{who} needs a tuple of uses, not the string {group!r}.")
+        _check_reads(f"the endowment of {group}{who}", amount, conditions)
+    _check_reads(f"resources{who}", assets.resources, [*fixed, *states, *choices])
+    _check_reads(f"bonus{who}", household.bonus, [*fixed, *household.states, *choices])
+    _check_reads(f"arrival{who}", assets.arrival, [*fixed, "savings", *assets.shocks])
+    _check_reads(f"growth{who}", assets.growth, [*fixed, *assets.shocks])
+    _check_reads(f"bequest{who}", household.bequest, [*fixed, "savings"])
+    everything = [*fixed, *states, *choices, *uses, "C", "resources", "savings"]
+    for name, formula in household.outputs.items():
+        _check_reads(f"output {name}{who}", formula, everything + ["mu"] * (status == MARRIED))
+
+    earlier = [*fixed, *choices]
+    for name, state in household.states.items():
+        earlier.append(name)
+        _check_state(f"{name}{who}", state, earlier)
+
+
+def _check_state(label: str, state: Continuous | Markov, readable: list[str]) -> None:
+    if isinstance(state, Continuous):
+        if _is_known(state.nodes):
+            check_nodes(f"Grid {label}", state.nodes)
+        _check_reads(f"the drift of {label}", state.drift, readable)
+    elif isinstance(state, Markov):
+        if _is_known(state.values):
+            check_nodes(f"The values of {label}", state.values, 1)
+        _check_reads(f"the transition of {label}", state.transition, readable)
+        if not callable(state.transition) and _is_known(state.transition):
+            size = len(state.values)
+            if np.shape(state.transition) != (size, size):  # type: ignore[arg-type]
+                raise InputError(f"The transition of {label} must be a {size} by {size} matrix.")
+            _check_probabilities(f"Each row of the transition of {label}", state.transition)
+    else:
+        raise InputError(f"State {label} must be Continuous or Markov, not {type(state).__name__}.")
+
+
+def _check_marriage(economy: Economy, marriage: Marriage) -> None:
+    if marriage.commitment not in COMMITMENTS:
+        raise unknown("commitment", marriage.commitment, COMMITMENTS)
+    if _is_known(marriage.mu):
+        weights = check_nodes("Grid mu", marriage.mu)
+        if weights[0] < 0 or weights[-1] > 1:
+            raise InputError(
+                f"Grid mu runs from {weights[0]:g} to {weights[-1]:g}: keep the weights within [0, 1]."
+            )
+    couple = economy.household
+    states = ["t", *economy.types, couple.assets.name, *couple.states]
+    _check_reads("share_w", marriage.share_w, states)
+    _check_reads("divorce_cost", marriage.divorce_cost, states)
+    for sex, single in zip(SEXES, (marriage.single_w, marriage.single_m), strict=True):
+        for name, state in single.states.items():
+            if type(couple.states.get(in_couple(name, sex, couple.states))) is not type(state):
+                raise InputError(
+                    f"single_{sex} has the state {name!r}, so the couple needs a "
+                    f"{type(state).__name__} state {name!r} or '{name}_{sex}' to take it from."
+                )

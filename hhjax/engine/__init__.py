@@ -1,0 +1,1 @@
+"""Runs the household steps over a declared model's states and periods. Private."""

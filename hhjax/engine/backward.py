@@ -1,0 +1,75 @@
+"""Backward induction for one cell of types."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from hhjax.declaration.economy import MARRIED
+from hhjax.declaration.model import Model
+from hhjax.engine.continuation import discounted, expected_value, value_of_entering_married
+from hhjax.engine.decision import SEARCH_RESULT
+from hhjax.engine.marriage import outside_options
+from hhjax.engine.problem import Period, Problem
+from hhjax.engine.tables import Tables, tables_at
+from hhjax.engine.values import as_members, solve_values
+from hhjax.numerics.interpolation import as_column
+from hhjax.smoothing import Smoothing
+
+keep_searches = jax.checkpoint_policies.save_only_these_names(SEARCH_RESULT)
+
+
+class Outlook(NamedTuple):
+    """All that is kept of a solve, by period. Policies follow from it by one step of EGM."""
+
+    continuation: dict[str, Float[Array, "periods mu *states"]]
+    """By status: the discounted expected value of savings and end-of-period states."""
+    single_values: dict[str, Float[Array, "periods 1 *states"]]
+    surplus: Float[Array, "periods *states 2 mu"] | None
+    """Each spouse's gain from staying married. It is only held against zero, where float32
+    is as sharp as float64, and it is two thirds of all the numbers."""
+    first_bad: dict[str, Int[Array, " periods"]]
+    """By status: the first node whose value is not finite, or -1."""
+
+
+def _first_bad(values: Array) -> Array:
+    finite = jnp.isfinite(values).all(axis=0).ravel()
+    return lax.cond(finite.all(), lambda: jnp.int32(-1), lambda: jnp.argmin(finite).astype(jnp.int32))
+
+
+def _typical_worth(couple: Problem, outside: Array) -> Array:
+    """Roughly C U'(C): the slope of the outside options in log wealth, in mid-grid."""
+    nodes, middle = couple.asset_nodes - couple.asset_nodes[0], len(couple.asset_nodes) // 2
+    rise = jnp.diff(jnp.moveaxis(outside, 2 + len(couple.passive), 0), axis=0)[middle]
+    return jnp.mean(jnp.abs(rise)) / jnp.log(nodes[middle + 1] / nodes[middle])
+
+
+def solve_cell(model: Model, all_tables: dict[str, Tables], cell: Array, smoothing: Smoothing) -> Outlook:
+    def step(expected: dict[str, Array], t: Array) -> tuple[dict[str, Array], Outlook]:
+        period, tables = Period(model, t, cell), tables_at(all_tables, t)
+        continuation, values = {}, {}
+        for status, problem in period.problems.items():
+            future = discounted(problem, expected[status])
+            channels = solve_values(problem, tables[status], future, smoothing.choice)
+            continuation[status] = future[0]
+            values[status] = jnp.stack(as_members(as_column(problem.weights, future[0]), channels))
+        first_bad = {status: _first_bad(x) for status, x in values.items()}
+        singles, surplus = {}, None
+        if MARRIED in values:
+            couple = period.main
+            singles = {status: x[0] for status, x in values.items() if status != MARRIED}
+            outside = jnp.stack(jnp.broadcast_arrays(*outside_options(period, singles, couple.grid())))[:, None]
+            surplus = values[MARRIED] - outside
+            bandwidth = smoothing.divorce * _typical_worth(couple, outside)
+            values[MARRIED] = value_of_entering_married(couple, surplus, outside, bandwidth)
+            surplus = jnp.moveaxis(surplus, (0, 1), (-2, -1)).astype(jnp.float32)
+        earlier = {status: expected_value(period.problems[status], x) for status, x in values.items()}
+        return earlier, Outlook(continuation, singles, surplus, first_bad)
+
+    start = Period(model, 0, cell)
+    after_death = {s: jnp.zeros((p.members, *p.shape)) for s, p in start.problems.items()}
+    periods = jnp.arange(start.economy.periods, dtype=jnp.int32)
+    step = jax.checkpoint(step, policy=keep_searches, prevent_cse=False)
+    return lax.scan(step, after_death, periods, reverse=True)[1]

@@ -1,0 +1,112 @@
+"""From a period's values to the discounted expected value of saving in the period before."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hhjax.declaration.formulas import evaluate, per_member
+from hhjax.engine.marriage import marriage_of
+from hhjax.engine.problem import Period, Problem
+from hhjax.engine.values import Channels, as_channels
+from hhjax.household.bargaining import bargain
+from hhjax.household.expectation import expect, transition_matrix
+from hhjax.numerics.curves import interpolate_curve
+from hhjax.numerics.interpolation import as_column, as_matrix, cubic_stencil
+from hhjax.numerics.quadrature import Rule, dense_normal, gauss_hermite, product_rule
+from hhjax.numerics.smoothing import indicator
+from hhjax.numerics.staging import block_elements, map_blocks, stage
+
+Members = Float[Array, "members mu *states"]
+
+_SMOOTH_NODES = 7
+_KINKED_NODES = 101
+
+
+def rule(period: Period, kinked: bool = False) -> Rule:
+    count = period.model.grids["quadrature"]
+    if isinstance(count, int):
+        return gauss_hermite(count)
+    return dense_normal(_KINKED_NODES) if kinked else gauss_hermite(_SMOOTH_NODES)
+
+
+def _resolved(problem: Problem) -> str | None:
+    """The state on whose finer grid a couple bargains."""
+    return next((k for k, s in problem.shocked().items() if s.resolution and problem.members == 2), None)
+
+
+def _shock_matrix(problem: Problem, name: str, nodes: Array) -> Array:
+    state = problem.shocked()[name]
+    assert state.shock is not None
+    before = problem.period.previous.problems[problem.status].nodes[name]
+    return transition_matrix(before, nodes, state.shock, rule(problem.period, bool(state.resolution)))
+
+
+def value_of_entering_married(couple: Problem, surplus: Members, outside: Members, bandwidth: Array) -> Members:
+    """Each spouse's value before bargaining, and before the shock to the resolved state."""
+    marriage = marriage_of(couple.period)
+    name = _resolved(couple)
+
+    def gains(rows: Float[Array, "2 mu batch"]) -> Array:
+        outcome = bargain(marriage.commitment, couple.weights, rows[0], rows[1], None, marriage.nash_power)
+        # Under the other protocols both surpluses are zero where the marriage ends: nothing jumps.
+        jumps = marriage.commitment == "mutual"
+        stays = indicator(outcome.together, outcome.margin, bandwidth) if jumps else outcome.together
+        return jnp.stack([jnp.broadcast_to(stays * s, rows.shape[1:]) for s in (outcome.surplus_w, outcome.surplus_m)])
+
+    if name is None:
+        return outside + gains(surplus.reshape(*surplus.shape[:2], -1)).reshape(surplus.shape)
+
+    # The surplus is smooth in this state, but what bargaining makes of it is not.
+    nodes, axis = couple.nodes[name], 2 + couple.axes.index(name)
+    splits = math.ceil(((couple.shocked()[name].resolution or 0) - 1) / (len(nodes) - 1))
+    fine = jnp.interp(np.arange((len(nodes) - 1) * splits + 1) / splits, np.arange(len(nodes)), nodes)
+    refine = as_matrix(cubic_stencil(nodes, fine), len(nodes))
+    shock = _shock_matrix(couple, name, fine)
+    leading = jnp.moveaxis(surplus, axis, 0)
+    columns = leading.reshape(*leading.shape[:3], -1)
+
+    def block(index: Array) -> Array:
+        rows = stage(lambda: expect(refine, columns[..., index], 0))
+        return jnp.moveaxis(expect(shock, stage(lambda: jax.vmap(gains)(rows)), 0), -1, 0)
+
+    most = 2 * block_elements() // (len(fine) * len(couple.weights))
+    gain = jnp.moveaxis(map_blocks(block, columns.shape[-1], most), 0, -1).reshape(leading.shape)
+    if outside.shape[axis] > 1:
+        outside = expect(_shock_matrix(couple, name, nodes), outside, axis)
+    return outside + jnp.moveaxis(gain, 0, axis)
+
+
+def expected_value(problem: Problem, entering: Members) -> Members:
+    """Integrate out the shocks with which the period begins, leaving last period's end states."""
+    for name in [k for k in problem.shocked() if k != _resolved(problem)]:
+        axis = 2 + problem.axes.index(name)
+        entering = expect(_shock_matrix(problem, name, problem.nodes[name]), entering, axis)
+    assets = problem.household.assets
+    if assets.arrival is None and assets.growth is None:
+        return entering
+
+    nodes, axis = problem.asset_nodes, 2 + problem.axes.index(problem.asset)
+    draws, probabilities = product_rule([rule(problem.period)] * len(assets.shocks))
+    variables = problem.fixed | {"savings": nodes}
+    variables |= {name: jnp.asarray(z, float)[:, None] for name, z in zip(assets.shocks, draws, strict=True)}
+    shape = (len(probabilities), len(nodes))
+    reached = jnp.broadcast_to(nodes if assets.arrival is None else evaluate(assets.arrival, variables), shape)
+    weights = jnp.asarray(probabilities, float)[:, None] * evaluate(1.0 if assets.growth is None else assets.growth, variables)
+    rows = jnp.moveaxis(entering, axis, 0)
+    values = interpolate_curve(nodes, rows, as_column(reached.ravel(), rows)).reshape(*shape, *rows.shape[1:])
+    return jnp.moveaxis(jnp.sum(as_column(weights.ravel(), values) * values, axis=0), 0, axis)
+
+
+def discounted(problem: Problem, expected: Members) -> Channels:
+    """The value of each level of savings and end-of-period state, allowing for death."""
+    economy, bequest = problem.period.economy, problem.household.bequest
+    survival = jnp.where(problem.period.t == economy.periods - 1, 0, economy.survival)
+    each = list(survival * expected)
+    if bequest is not None:
+        savings = problem.savings.reshape(-1, *(1,) * len(problem.active))
+        left = per_member(bequest, problem.fixed | {"savings": savings}, problem.members)
+        each = [x + jnp.where(survival < 1, (1 - survival) * b, 0) for x, b in zip(each, left, strict=True)]
+    return as_channels(as_column(problem.weights, each[0]), [economy.discount * x for x in each])

@@ -1,0 +1,125 @@
+"""Choosing among options: a search over all without derivatives, then a close look at the best.
+
+The solver, `Solution.at` and the simulation all decide this way. Only the close look is
+differentiated, which is why a derivative costs less than a solve.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Float, Int
+
+from hhjax.declaration.formulas import arguments
+from hhjax.engine.problem import Problem, open_grid
+from hhjax.engine.tables import Rows, Tables
+from hhjax.household.choice import best_two
+from hhjax.household.egm import Cell, cell_of, egm_step, savings_in_cell
+from hhjax.household.envelope import upper_envelope
+from hhjax.household.expectation import PRECISION
+from hhjax.numerics.interpolation import as_column, as_matrix
+from hhjax.numerics.staging import stage
+
+Values = Float[Array, "*points"]
+
+# Reverse mode keeps what carries this name and recomputes the rest.
+SEARCH_RESULT = "search"
+
+Drift = tuple[Array, list[str]]
+
+
+def drift_matrices(problem: Problem) -> dict[str, Drift]:
+    """For each state that moves, weights on its end-of-period nodes and the axes they vary on."""
+    axes = {name: jnp.arange(len(values), dtype=jnp.int32) for name, values in problem.choices.items()}
+    axes |= {name: problem.axis(name) for name in problem.active}
+    matrices = {}
+    for name, law in problem.laws.items():
+        read = {k: nodes for k, nodes in axes.items() if k == name or k in arguments(law)}
+        matrix = as_matrix(problem.moved(name, open_grid(read)), problem.sizes[name])
+        shape = (*(len(nodes) for nodes in read.values()), problem.sizes[name])
+        matrices[name] = jnp.broadcast_to(matrix, shape), list(read)
+    return matrices
+
+
+def by_option(
+    problem: Problem, matrices: Mapping[str, Drift], values: Array, order: tuple[str, ...]
+) -> Array:
+    """Values at end-of-period states as values at today's states, for each option.
+
+    `values` has the axes (block, assets, *active). The result has the four axes "block",
+    "assets", "options" and "active" in the given order.
+    """
+    number = {name: k for k, name in enumerate(["?block", "?assets", "?next", *problem.choices, *problem.active])}
+    labels = [number[name] for name in ("?block", "?assets", *problem.active)]
+    for name, (matrix, read) in matrices.items():
+        own = [number[k] for k in read]
+        before = [number["?next"] if k == number[name] else k for k in labels]
+        after = [k for k in labels if k not in own] + own
+        values = jnp.einsum(values, before, matrix, [*own, number["?next"]], after, precision=PRECISION)
+        labels = after
+    groups = {"block": ["?block"], "assets": ["?assets"], "options": problem.choices, "active": problem.active}
+    wanted = [number[name] for group in order for name in groups[group]]
+    sizes = dict(zip(labels, values.shape, strict=True))
+    values = jnp.transpose(values, [labels.index(k) for k in wanted if k in labels])
+    values = values.reshape([sizes.get(k, 1) for k in wanted])
+    sizes |= {number[name]: len(options) for name, options in problem.choices.items()}
+    values = jnp.broadcast_to(values, [sizes[k] for k in wanted])
+    return values.reshape([int(np.prod([sizes[number[name]] for name in groups[group]])) for group in order])
+
+
+def search(
+    savings: Float[Array, " nodes"],
+    tables: Tables,
+    rows: Rows,
+    continuation: Float[Array, "nodes options points"],
+    resources: Float[Array, "queries options points"],
+    corner_utility: Float[Array, "queries options points"],
+    extra: Float[Array, "#options #points"],
+) -> tuple[Float[Array, "options queries points"], Int[Array, "options queries points"]]:
+    """The rough value of each option, and a label that holds the option and its best segment."""
+    savings, tables, rows, continuation, resources, corner_utility, extra = lax.stop_gradient(
+        (savings, tables, rows, continuation, resources, corner_utility, extra)
+    )
+    grid = egm_step(savings, continuation, lambda W: tables.respond(W, rows))
+    best = upper_envelope(grid, resources, corner_utility + continuation[:1])
+    values, segments = jnp.swapaxes(best.value + extra[None], 0, 1), jnp.swapaxes(best.segment, 0, 1)
+    return values, segments + as_column(jnp.arange(len(values), dtype=jnp.int32) * (len(savings) + 1), values)
+
+
+def remember(labels: Array, problem: Problem) -> Array:
+    """Mark labels as worth keeping for reverse mode, in the smallest type that holds them."""
+    small = np.min_scalar_type(problem.options * (len(problem.savings) + 1))
+    return checkpoint_name(labels.astype(small), SEARCH_RESULT).astype(jnp.int32)
+
+
+def finalists(problem: Problem, values: Array, labels: Array) -> list[Array]:
+    """The labels of the best option and, if there is one, the runner-up."""
+    best = best_two(values, labels) if problem.options > 1 else labels
+    return [remember(label, problem) for label in best]
+
+
+def unpack(problem: Problem, label: Int[Array, "*points"]) -> tuple[Array, Cell]:
+    """The option and the cell of the savings grid that a label holds."""
+    stride = jnp.int32(len(problem.savings) + 1)
+    return lax.div(label, stride), cell_of(problem.savings, lax.rem(label, stride))
+
+
+class Plan(NamedTuple):
+    """How much to save under one option, and the household's value of that without its bonus."""
+
+    savings: Values
+    C: Values
+    value: Values
+
+
+def plan(
+    problem: Problem, tables: Tables, rows: Rows, cell: Cell, window: Callable[[], Array], resources: Values
+) -> Plan:
+    continuation = stage(window)
+    inverse = lambda W: tables.consumption(W, rows)
+    savings = stage(lambda: savings_in_cell(cell, continuation, resources, problem.savings[0], inverse))
+    C = resources - savings
+    return Plan(savings, C, stage(lambda: tables.utility(C, rows) + cell.value(continuation, savings)))

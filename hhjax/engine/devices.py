@@ -1,0 +1,46 @@
+"""Spreading cells of types over devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+
+def arrange(cells: int) -> tuple[int, int]:
+    """How many devices to use and how many slots each works through. Spare slots repeat a cell."""
+    rounds = -(-cells // jax.device_count())
+    return -(-cells // rounds), rounds
+
+
+def cell_of_slot(cells: int) -> np.ndarray:
+    devices, rounds = arrange(cells)
+    return np.minimum(np.arange(devices * rounds, dtype=np.int32), cells - 1)
+
+
+def fit_slots(tree: Any, cells: int) -> Any:
+    """Arrays that lead with slots, for today's devices if they were made for others."""
+    slots = cell_of_slot(cells)
+    return jax.tree.map(lambda x: x if len(x) == len(slots) else jnp.asarray(x)[slots], tree)
+
+
+def on_devices(work: Callable[[Any, Any], Any], devices: int, shared: Any, split: Any) -> Any:
+    """Run `work(shared, split)` with axis 0 of `split` and of the result dealt among devices."""
+    if devices == 1:
+        return work(shared, split)
+    mesh, dealt = Mesh(np.array(jax.devices()[:devices]), ("cells",)), PartitionSpec("cells")
+    spread = jax.shard_map(work, mesh=mesh, in_specs=(PartitionSpec(), dealt), out_specs=dealt, check_vma=False)
+    return spread(shared, split)
+
+
+def read_slot(x: Array, slot: Array | int, t: Array | int) -> Array:
+    """`x[slot, t]`, taken from the device that holds it so that the rest does not move."""
+    if isinstance(slot, int) and isinstance(t, int) and not isinstance(x, np.ndarray | jax.core.Tracer):
+        for shard in x.addressable_shards:
+            held = range(len(x))[shard.index[0]]
+            if slot in held and len(held) < len(x):
+                return jnp.asarray(np.asarray(shard.data[slot - held.start, t]))
+    return x[slot, t]

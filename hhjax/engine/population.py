@@ -1,0 +1,108 @@
+"""Who is simulated: each household's types and first states, and its seat on a device."""
+
+import math
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from hhjax.declaration.economy import Economy
+from hhjax.engine.devices import arrange
+from hhjax.engine.problem import Period, cell_shape
+from hhjax.errors import InputError, unknown
+from hhjax.numerics.smoothing import score
+
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
+
+
+class Draw:
+    """Random numbers for a declaration's `initial`: every call gives one for each household."""
+
+    def __init__(self, key: Array, n: int) -> None:
+        self._key, self._n, self._calls = key, n, 0
+
+    def _next_key(self) -> Array:
+        self._calls += 1
+        return jax.random.fold_in(self._key, self._calls)
+
+    def normal(self) -> Float[Array, " n"]:
+        """Standard normal draws."""
+        return jax.random.normal(self._next_key(), (self._n,))
+
+    def uniform(self) -> Float[Array, " n"]:
+        """Draws that are uniform on [0, 1), and spread more evenly than independent ones."""
+        start = jax.random.bits(self._next_key(), (), jnp.uint32)
+        if self._calls > len(_PRIMES):
+            return jax.random.uniform(self._next_key(), (self._n,))
+        stride = np.uint32(math.sqrt(_PRIMES[self._calls - 1]) % 1 * 2**32)
+        return ((start + stride * jnp.arange(self._n, dtype=jnp.uint32)) >> 8).astype(float) / 2**24
+
+
+def stratified_cells(economy: Economy, n: int) -> Int[np.ndarray, " n"]:
+    """Cells in their population shares as nearly as n allows, so that types add no noise."""
+    shares = reduce(np.multiply.outer, (np.asarray(s, float) for s in economy.types.values()), np.ones(())).ravel()
+    cells = np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(n) + 0.5) / n)
+    return np.minimum(cells, len(shares) - 1).astype(np.int32)
+
+
+class Seating(eqx.Module):
+    """Households grouped by cell, so that each device simulates the cells it has solved."""
+
+    cells: Int[Array, " n"]
+    members: Int[Array, "slots chunks chunk"]
+    """The households of each slot, padded by repeating one."""
+    counts: Int[Array, " slots"]
+    offsets: Int[Array, " slots"]
+    """Where a slot's households start in its device's results."""
+    positions: Int[Array, " n"]
+    """Where a household is in the results of all devices together."""
+    capacity: int = eqx.field(static=True)
+
+
+def seat(economy: Economy, cells: Int[np.ndarray, " n"], most_in_chunk: int) -> Seating:
+    devices, rounds = arrange(math.prod(cell_shape(economy)))
+    counts = np.bincount(cells, minlength=devices * rounds)
+    chunks = -(-int(counts.max()) // most_in_chunk)
+    chunk = -(-int(counts.max()) // (8 * chunks)) * 8
+    by_device = counts.reshape(devices, rounds)
+    offsets = (np.cumsum(by_device, axis=1) - by_device).ravel()
+    capacity = int(offsets.max()) + chunks * chunk
+    members, positions = np.zeros((len(counts), chunks * chunk), np.int32), np.zeros(len(cells), np.int32)
+    for slot in np.flatnonzero(counts):
+        own = np.flatnonzero(cells == slot)
+        members[slot] = own[np.minimum(np.arange(chunks * chunk), len(own) - 1)]
+        positions[own] = slot // rounds * capacity + offsets[slot] + np.arange(len(own))
+    whole: Any = lambda x: np.asarray(x, np.int32)
+    return Seating(whole(cells), whole(members.reshape(-1, chunks, chunk)), whole(counts), whole(offsets), whole(positions), capacity)
+
+
+class Start(NamedTuple):
+    """Each household in period 0."""
+
+    states: dict[str, Float[Array, " n"]]
+    mu: Float[Array, " n"] | None
+    """None leaves it to Nash bargaining."""
+    married: Float[Array, " n"]
+    weight: Float[Array, " n"]
+
+
+def first_states(period: Period, key: Array, n: int, given: Mapping[str, Array]) -> Start:
+    """The declaration's initial states, with the user's `given` columns in their place."""
+    main, draw = period.main, Draw(key, n)
+    chance = draw.uniform()
+    declared = {**period.economy.initial(draw), **given}
+    known = [*main.axes, *(["married", "mu"] if period.economy.marriage else [])]
+    for name in declared.keys() - set(known):
+        raise unknown("initial state", name, known)
+    for name in set(main.axes) - declared.keys():
+        raise InputError(f"The state {name!r} has no initial value: add it to the declaration's `initial`.")
+    values = {name: jnp.broadcast_to(jnp.asarray(x, float), (n,)) for name, x in declared.items()}
+    probability = values.get("married", jnp.ones(n))
+    married = chance < probability
+    weight = score(jnp.where(married, probability, 1 - probability))
+    return Start(main.held({name: values[name] for name in main.axes}), values.get("mu"), married.astype(float), weight)

@@ -1,0 +1,233 @@
+"""The within-period problem, solved once on a grid of total consumption and looked up after."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from hhjax.declaration.formulas import arguments, evaluate, per_member
+from hhjax.declaration.model import Model, declare_at, varying_by_age
+from hhjax.engine.problem import Period, Problem, weighted
+from hhjax.household.allocation import Allocation, allocate
+from hhjax.household.inverse import InverseMarginalUtility, bounded_exp, invert_marginal_utility
+from hhjax.numerics.interpolation import Stencil, at_node, even_cubic_stencil, interpolate, pick
+from hhjax.numerics.logarithm import log
+from hhjax.numerics.staging import stage
+
+Values = Float[Array, "*points"]
+
+
+class Rows(NamedTuple):
+    """Which utility function applies: a row of the tables, moved `share` of the way to the next."""
+
+    index: Int[Array, "*points"]
+    share: Values | None = None
+
+    def blend(self, look_up: Callable[[Array], Values]) -> Values:
+        here = look_up(self.index)
+        return here if self.share is None else here + self.share * (look_up(self.index + 1) - here)
+
+    @property
+    def stencil(self) -> Stencil:
+        return at_node(self.index) if self.share is None else Stencil(self.index, [1 - self.share, self.share])
+
+
+def conditions(problem: Problem) -> dict[str, int]:
+    """The discrete variables that the within-period problem reads, and how many values each has."""
+    household, economy = problem.household, problem.period.economy
+    read = {x for formula in (household.utility, *household.endowments.values()) for x in arguments(formula)}
+    sizes = {own: len(economy.types[name]) for own, name in problem.type_names.items()}
+    sizes |= {name: problem.sizes[name] for name in problem.markov}
+    sizes |= {name: len(values) for name, values in problem.choices.items()}
+    return {name: size for name, size in sizes.items() if name in read}
+
+
+def row_of(problem: Problem, held: Mapping[str, Array], mu_node: Array) -> Int[Array, "..."]:
+    """Rows run over the conditions, and within each over the nodes of mu."""
+    index = jnp.zeros((), jnp.int32)
+    for name, size in conditions(problem).items():
+        index = index * size + {**problem.fixed, **held}[name]
+    return (index * len(problem.weights) + mu_node).astype(jnp.int32)
+
+
+def solve_within_period(
+    problem: Problem, variables: Mapping[str, Array], mu: Array, C: Array
+) -> tuple[Allocation, list[Array]]:
+    """The exact allocation at one point, with the money budget first, and each member's utility."""
+    household = problem.household
+    each = lambda amounts: per_member(household.utility, {**variables, **amounts}, problem.members)
+    budgets = {tuple(household.spending) or ("C",): C}
+    budgets |= {group: evaluate(amount, variables) for group, amount in household.endowments.items()}
+    allocation = allocate(lambda amounts: weighted(mu, each(amounts)), budgets)
+    return allocation, each(allocation.amounts)
+
+
+class Tables(eqx.Module):
+    """The household's utility U and what goes with it, on nodes that are even in log C."""
+
+    first: Float[Array, ""]
+    step: Float[Array, ""]
+    level: Float[Array, "rows nodes"]
+    worth: Float[Array, "rows nodes"]
+    """C U'(C): the slope of U in log C."""
+    gap: Float[Array, "rows nodes"]
+    """Her utility less his."""
+    shares: Float[Array, "rows nodes uses"]
+    inverse: InverseMarginalUtility
+    level_by_W: Float[Array, "rows lookup"]
+    valid: Bool[Array, "rows nodes"]
+
+    @property
+    def lowest(self) -> Float[Array, ""]:
+        return jnp.exp(self.first)
+
+    @property
+    def highest(self) -> Float[Array, ""]:
+        return jnp.exp(self.first + self.step * (self.level.shape[1] - 1))
+
+    def _position(self, C: Values) -> Values:
+        return jnp.maximum((log(jnp.maximum(C, self.lowest)) - self.first) * (1 / self.step), 0)
+
+    def _stencil(self, C: Values) -> Stencil:
+        count = self.level.shape[1]
+        return even_cubic_stencil(jnp.minimum(stage(lambda: self._position(C)), count - 1), count)
+
+    def utility(self, C: Values, rows: Rows) -> Values:
+        """U(C). Below the table it follows the tangent, so that no budget gives NaN."""
+        count = self.level.shape[1]
+        position = stage(lambda: self._position(C))
+        cell = jnp.clip(position.astype(jnp.int32), 0, count - 2)
+        share = jnp.minimum(position - cell, 1)
+        above, below = position - cell - share, jnp.minimum(C / self.lowest - 1, 0)
+
+        def hermite(row: Array) -> Values:
+            y0, y1, w0, w1 = (pick(x.ravel(), row * count + cell + k) for x in (self.level, self.worth) for k in (0, 1))
+            chord, rest = y1 - y0, 1 - share
+            bulge = rest * (self.step * w0 - chord) + share * (chord - self.step * w1)
+            return y0 + share * (chord + rest * bulge) + above * self.step * w1 + below * w0
+
+        return rows.blend(hermite)
+
+    def utility_gap(self, C: Values, rows: Rows) -> Values:
+        return interpolate(self.gap, [rows.stencil, self._stencil(C)])
+
+    def scale(self, C: Values, rows: Rows) -> Values:
+        """Roughly C U'(C), the unit in which smoothing bandwidths are given."""
+        count = self.level.shape[1]
+        node = jnp.minimum(self._position(C) + 0.5, count - 1).astype(jnp.int32)
+        return pick(self.worth.ravel(), rows.index * count + node)
+
+    def marginal(self, C: Values, rows: Rows) -> Values:
+        return jnp.exp(interpolate(jnp.log(self.worth), [rows.stencil, self._stencil(C)])) / C
+
+    def consumption(self, W: Values, rows: Rows) -> Values:
+        return rows.blend(lambda row: self.inverse(W, row))
+
+    def respond(self, W: Values, rows: Rows) -> tuple[Values, Values]:
+        """C and U(C) at marginal utility W by linear look-ups: enough to find the best segment."""
+        count = self.level_by_W.shape[1]
+        position = stage(lambda: self.inverse.position(W))
+        cell = jnp.clip(position, 0, count - 2).astype(jnp.int32)
+
+        def line(table: Array) -> Values:
+            def look_up(row: Array) -> Values:
+                left, right = (pick(table.ravel(), row * count + cell + k) for k in (0, 1))
+                return left + (position - cell) * (right - left)
+
+            return rows.blend(look_up)
+
+        return bounded_exp(line(self.inverse.log_C)), line(self.level_by_W)
+
+    def allocation(self, problem: Problem, variables: Mapping[str, Array], C: Values, rows: Rows) -> dict[str, Array]:
+        """The amount of each use. Every budget is met exactly."""
+        if not problem.uses:
+            return {}
+        # A cubic can dip below zero beside a corner.
+        shares = jnp.maximum(interpolate(self.shares, [rows.stencil, self._stencil(C)]), self.shares.min())
+        by_use = dict(zip(problem.uses, jnp.unstack(shares, axis=-1), strict=True))
+        budgets = {tuple(problem.household.spending): C}
+        budgets |= {g: evaluate(amount, variables) for g, amount in problem.household.endowments.items()}
+        return {
+            use: amount * by_use[use] / sum(by_use[other] for other in group)
+            for group, amount in budgets.items()
+            for use in group
+        }
+
+
+def row_conditions(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """For each row, the index of each condition and the node of mu."""
+    sizes = conditions(problem)
+    shape = (*sizes.values(), len(problem.weights))
+    *indices, mu_node = np.indices(shape, dtype=np.int32).reshape(len(shape), math.prod(shape))
+    return dict(zip(sizes, indices, strict=True)), mu_node
+
+
+def tabulate(problem: Problem) -> Tables:
+    count = problem.period.model.grids["C"]
+    assert isinstance(count, int)
+    first, last = (jnp.log(jnp.asarray(x, float)) for x in problem.household.consumption_range)
+    step = (last - first) / (count - 1)
+    C = jnp.exp(first + step * jnp.arange(count))
+    held, mu_node = row_conditions(problem)
+
+    def point(held: dict[str, Array], mu: Array, C: Array) -> tuple:
+        allocation, each = solve_within_period(problem, problem.variables(held), mu, C)
+        amounts = allocation.amounts
+        groups = (problem.household.spending, *problem.household.endowments)
+        shares = jnp.array([amounts[use] / sum(amounts[x] for x in group) for group in groups for use in group])
+        return allocation.value, allocation.marginal[0], each[0] - each[-1], shares, allocation.converged
+
+    rows = jax.vmap(jax.vmap(point, (None, None, 0)), (0, 0, None))
+    level, marginal, gap, shares, converged = rows(held, problem.weights[mu_node], C)
+    falling = jnp.diff(marginal, axis=1, prepend=jnp.inf) < 0
+    valid = converged & falling & (marginal > 0) & jnp.isfinite(gap)
+    inverse = invert_marginal_utility(C, marginal)
+    tables = Tables(first, step, level, marginal * C, gap, shares, inverse, inverse.log_C, valid)
+    every_row = Rows(jnp.arange(len(level), dtype=jnp.int32)[:, None])
+    return eqx.tree_at(lambda t: t.level_by_W, tables, tables.utility(bounded_exp(inverse.log_C), every_row))
+
+
+def _varies_by_age(model: Model, status: str) -> bool:
+    """Whether anything that a status's tables are made from depends on the period."""
+
+    def ingredients(t: Array) -> tuple:
+        problem = Period(model, t, 0).problems[status]
+        household = problem.household
+        variables = problem.variables({name: jnp.zeros((), jnp.int32) for name in conditions(problem)})
+        variables |= dict.fromkeys(["C", *problem.uses], jnp.ones(()))
+        amounts = [evaluate(amount, variables) for amount in household.endowments.values()]
+        return per_member(household.utility, variables, 1), amounts, problem.weights, household.consumption_range
+
+    household = Period(model, 0, 0).problems[status].household
+    if any("t" in arguments(formula) for formula in (household.utility, *household.endowments.values())):
+        return True
+    if not varying_by_age(model):
+        return False
+    try:
+        # vmap refuses out_axes=None for a result that depends on the mapped argument.
+        jax.eval_shape(jax.vmap(ingredients, out_axes=None), jnp.arange(2))
+    except ValueError:
+        return True
+    return False
+
+
+def tabulate_all(model: Model) -> dict[str, Tables]:
+    """Each status's tables, with a leading axis of periods that has length 1 if all are alike."""
+    periods = declare_at(model, 0).periods
+
+    def by_period(status: str) -> Tables:
+        build = lambda t: tabulate(Period(model, t, 0).problems[status])
+        if _varies_by_age(model, status):
+            return jax.lax.map(build, jnp.arange(periods))
+        return jax.tree.map(lambda x: x[None], build(0))
+
+    return {status: by_period(status) for status in Period(model, 0, 0).problems}
+
+
+def tables_at(tables: dict[str, Tables], t: Array) -> dict[str, Tables]:
+    return jax.tree.map(lambda x: x[t] if len(x) > 1 else x[0], tables)

@@ -1,0 +1,115 @@
+"""One period's values on the whole state grid, given the value of the future."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from hhjax.engine.decision import by_option, drift_matrices, finalists, plan, remember, search, unpack
+from hhjax.engine.problem import Problem, open_grid, weighted
+from hhjax.engine.tables import Rows, Tables, row_of
+from hhjax.household.choice import choose
+from hhjax.numerics.interpolation import pick
+from hhjax.numerics.smoothing import in_bandwidths, switch
+from hhjax.numerics.staging import block_elements, map_blocks, stage
+
+# The household's objective and, for a couple, her value less his. The first alone guides choices.
+Channels = list[Float[Array, "mu *states"]]
+
+
+def as_channels(mu: Array, each: list[Array]) -> Channels:
+    return each if len(each) == 1 else [weighted(mu, each), each[0] - each[1]]
+
+
+def as_members(mu: Array, channels: Channels) -> list[Array]:
+    if len(channels) == 1:
+        return channels
+    return [channels[0] + (1 - mu) * channels[1], channels[0] - mu * channels[1]]
+
+
+def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandwidth: Array) -> Channels:
+    """Optimise at every node, in blocks of passive states that fit the cache.
+
+    In a block, assets lead and the other states trail as one contiguous batch.
+    """
+    count = lambda names: math.prod(problem.sizes[name] for name in names)
+    assets, options, active = len(problem.savings), problem.options, count(problem.active)
+    passive = count(problem.passive)
+    flat = lambda names: {
+        name: jnp.broadcast_to(nodes, [problem.sizes[k] for k in names]).ravel()
+        for name, nodes in open_grid({name: problem.axis(name) for name in names}).items()
+    }
+    # Axes: assets, options, passive block, active.
+    held = {name: x[:, None, None] for name, x in problem.choice_indices(jnp.arange(options)).items()}
+    held |= flat(problem.active)
+    resources = problem.resources({**held, problem.asset: problem.asset_nodes[:, None, None, None]})
+    resources = stage(lambda: jnp.broadcast_to(resources, (assets, options, 1, active)))
+    matrices = drift_matrices(problem)
+    passive_nodes = flat(problem.passive)
+    active_shape = problem.shape[2 + len(problem.passive) :]
+
+    def at_weight(step: tuple[Array, Channels]) -> Channels:
+        mu_node, future = step
+        rows = jnp.broadcast_to(row_of(problem, held, mu_node), (options, 1, active))
+        corner = stage(lambda: tables.utility(resources - problem.savings[0], Rows(rows)))
+
+        def block(index: Array) -> Channels:
+            batch = (options, len(index), active)
+            spread = lambda x: jnp.broadcast_to(x, (*x.shape[:-3], *batch)).reshape(*x.shape[:-3], options, -1)
+            states = held | {name: pick(nodes, index)[:, None] for name, nodes in passive_nodes.items()}
+            bonus = as_channels(problem.weights[mu_node], problem.bonus(states))
+            order = ("assets", "options", "block", "active")
+            rows_ahead = [stage(lambda x=x: spread(by_option(problem, matrices, pick(x, index), order))) for x in future]  # type: ignore[misc]
+            values = _solve_block(
+                problem, tables, spread(rows), rows_ahead, spread(resources), spread(corner),
+                [spread(jnp.broadcast_to(x, batch)) for x in bonus], bandwidth,
+            )
+            return [jnp.swapaxes(x.reshape(assets, len(index), active), 0, 1) for x in values]
+
+        return map_blocks(block, passive, block_elements() // (assets * options * active))
+
+    future = [x.reshape(len(x), passive, assets, *active_shape) for x in continuation]
+    values = lax.map(at_weight, (jnp.arange(len(problem.weights), dtype=jnp.int32), future))
+    return [x.reshape(problem.shape) for x in values]
+
+
+def _solve_block(
+    problem: Problem,
+    tables: Tables,
+    rows: Array,
+    continuation: list[Float[Array, "assets options points"]],
+    resources: Float[Array, "assets options points"],
+    corner: Float[Array, "assets options points"],
+    bonus: list[Float[Array, "options points"]],
+    bandwidth: Array,
+) -> list[Float[Array, "assets points"]]:
+    assets, options, points = resources.shape
+    rough, labels = search(problem.savings, tables, Rows(rows), continuation[0], resources, corner, bonus[0])
+
+    def look_closely(label: Array) -> tuple[Channels, Array]:
+        option, cell = unpack(problem, label)
+        column = option * points + jnp.arange(points, dtype=jnp.int32)
+        at = lambda table, node: pick(table.ravel(), node * (options * points) + column)
+        row = Rows(stage(lambda: pick(rows.ravel(), column)))
+        funds = stage(lambda: at(resources, jnp.arange(assets, dtype=jnp.int32)[:, None]))
+        chosen = plan(problem, tables, row, cell, lambda: at(continuation[0], cell.index), funds)
+        values = [chosen.value]
+        if problem.members == 2:
+            window = stage(lambda: at(continuation[1], cell.index))
+            values.append(stage(lambda: tables.utility_gap(chosen.C, row) + cell.value(window, chosen.savings)))
+        values = [x + pick(extra.ravel(), column) for x, extra in zip(values, bonus, strict=True)]
+        return values, tables.scale(chosen.C, row)
+
+    if problem.household.taste_shock is not None:
+        values, _ = look_closely(remember(labels, problem))
+        choice = choose(values[0], problem.household.taste_shock)
+        return [choice.value, *(jnp.sum(choice.probabilities * gap, axis=0) for gap in values[1:])]
+
+    best, *runner_up = finalists(problem, rough, labels)
+    values, scale = look_closely(best)
+    if runner_up and problem.members == 2:
+        # The couple is indifferent where it switches option, but each spouse's value jumps.
+        rival, _ = look_closely(runner_up[0])
+        values[1] = switch(values[1], rival[1], in_bandwidths(values[0] - rival[0], bandwidth * scale))
+    return values

@@ -1,0 +1,1 @@
+"""Moments and their fit to data."""

@@ -1,0 +1,42 @@
+"""The steps of the interpolated endogenous grid method, as pure functions to use alone.
+
+allocate -> invert_marginal_utility -> egm_step -> upper_envelope -> choose
+-> limited_commitment (or another protocol) -> transition_matrix and expect
+"""
+
+from hhjax.household.allocation import Allocation, allocate
+from hhjax.household.bargaining import (
+    Bargain,
+    full_commitment,
+    limited_commitment,
+    mutual_consent,
+    nash_bargain,
+)
+from hhjax.household.choice import Choice, choose
+from hhjax.household.egm import EndogenousGrid, egm_step
+from hhjax.household.envelope import Envelope, optimal_savings, upper_envelope
+from hhjax.household.expectation import expect, transition_matrix
+from hhjax.household.inverse import InverseMarginalUtility, invert_marginal_utility
+from hhjax.numerics.quadrature import gauss_hermite
+
+__all__ = [
+    "Allocation",
+    "Bargain",
+    "Choice",
+    "EndogenousGrid",
+    "Envelope",
+    "InverseMarginalUtility",
+    "allocate",
+    "choose",
+    "egm_step",
+    "expect",
+    "full_commitment",
+    "gauss_hermite",
+    "invert_marginal_utility",
+    "limited_commitment",
+    "mutual_consent",
+    "nash_bargain",
+    "optimal_savings",
+    "transition_matrix",
+    "upper_envelope",
+]

@@ -1,0 +1,44 @@
+"""Discrete choices, with or without logit taste shocks. Options run along axis 0."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from hhjax.numerics.staging import stage
+
+Options = Float[Array, "options *batch"]
+
+
+class Choice(NamedTuple):
+    """The expected maximum over options, and how likely each is."""
+
+    value: Float[Array, "*batch"]
+    probabilities: Options
+
+
+def choose(values: Options, taste_shock: ArrayLike = 0.0) -> Choice:
+    """The log-sum and logit probabilities. At scale 0, the maximum and its first option."""
+    shocked = jnp.asarray(taste_shock) > 0
+    scale = jnp.where(shocked, taste_shock, 1)
+    top = jnp.max(values, axis=0)
+    gaps = (values - top[None]) / scale
+    best = jax.nn.one_hot(jnp.argmax(values, axis=0), len(values), axis=0, dtype=values.dtype)
+    return Choice(
+        top + jnp.where(shocked, scale * jax.nn.logsumexp(gaps, axis=0), 0),
+        jnp.where(shocked, jax.nn.softmax(gaps, axis=0), best),
+    )
+
+
+def best_two(values: Options, labels: Int[Array, "options *batch"]) -> tuple[Array, Array]:
+    """The labels, which must rise with the option, of the best option and the runner-up."""
+
+    def best(open_values: list[Array]) -> Array:
+        keep = lambda a, b: (jnp.where(b[0] > a[0], b[0], a[0]), jnp.where(b[0] > a[0], b[1], a[1]))
+        return reduce(keep, zip(open_values, labels, strict=True))[1]
+
+    first = stage(lambda: best(list(values)))
+    others = lambda: [jnp.where(k == first, -jnp.inf, v) for v, k in zip(values, labels, strict=True)]
+    return first, stage(lambda: best(others()))

@@ -1,0 +1,88 @@
+"""The EGM step: from the value of saving to consumption, without root finding.
+
+Rows run along axis 0. Any further axes are a batch, so `vmap` and broadcasting both work.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from hhjax.numerics.curves import curve, neighbour, slope, slopes
+from hhjax.numerics.interpolation import as_column, pick
+from hhjax.numerics.staging import stage
+
+Values = Float[Array, "*points"]
+Row = Float[Array, "nodes *batch"]
+Window = Float[Array, "4 *points"]
+
+
+class EndogenousGrid(NamedTuple):
+    """For each savings node, the point at which the first-order condition holds."""
+
+    resources: Row
+    value: Row
+    marginal: Row
+    """The marginal value of wealth, W."""
+
+
+def egm_step(
+    savings: Float[Array, " nodes"], continuation: Row, respond: Callable[[Row], tuple[Row, Row]]
+) -> EndogenousGrid:
+    """Find the resources from which each level of savings is a local optimum.
+
+    W is the slope of `continuation` itself. The envelope theorem would miss the effect of
+    wealth on future bargaining (Hallengreen, Jørgensen and Olesen 2026, equation 36).
+
+    Args:
+        savings: Rising nodes, the first being the borrowing limit; four or more.
+        continuation: The discounted expected value of each.
+        respond: From W to the consumption C with U'(C) = W, and U(C).
+    """
+    marginal = stage(lambda: jnp.maximum(slopes(savings, continuation), 0))
+    consumption, utility = respond(marginal)
+    return stage(lambda: EndogenousGrid(as_column(savings, marginal) + consumption, utility + continuation, marginal))
+
+
+class Cell(NamedTuple):
+    """A cell of the savings grid with the node on either side, which its slopes need."""
+
+    index: Int[Array, "4 *points"]
+    nodes: Window
+
+    def slopes(self, values: Window) -> tuple[Values, Values]:
+        x, y = jnp.unstack(self.nodes), jnp.unstack(values)
+        return slope(x[:3], y[:3]), slope(x[1:], y[1:])  # type: ignore[arg-type]
+
+    def value(self, values: Window, savings: Values) -> Values:
+        """The curve through `values` at `savings`."""
+        width = self.nodes[2] - self.nodes[1]
+        rises = (width * s for s in self.slopes(values))
+        return curve((savings - self.nodes[1]) / width, values[1], values[2], *rises)
+
+
+def cell_of(savings: Float[Array, " nodes"], segment: Int[Array, "*points"]) -> Cell:
+    """The cell behind a segment as `upper_envelope` numbers them."""
+    left = jnp.clip(segment - 1, 0, len(savings) - 2)
+    steps = as_column(jnp.arange(-1, 3, dtype=jnp.int32), left[None])
+    index = neighbour(left[None] + steps, len(savings))
+    return Cell(index, pick(savings, index))
+
+
+def savings_in_cell(
+    cell: Cell, continuation: Window, resources: Values, limit: Array, inverse: Callable[[Array], Array]
+) -> Values:
+    """Savings at `resources`, linear between the cell's two endogenous points.
+
+    This redoes the EGM step for one cell only, so derivatives need not pass through the rest.
+    """
+    marginal = stage(lambda: jnp.stack(cell.slopes(continuation)))
+    low, high = jnp.unstack(stage(lambda: inverse(marginal)))
+    left, width = cell.nodes[1], cell.nodes[2] - cell.nodes[1]
+    # On the way into a fold the endogenous points bunch, and their gap is no guide to the slope.
+    span = jnp.maximum(width + high - low, 0.1 * width)
+    ahead = resources - left - low
+    inside = jnp.clip(ahead, 0, span)
+    saved = left + inside * width / span + (ahead - inside) * jnp.minimum(width / span, 1)
+    return jnp.maximum(jnp.minimum(saved, resources), limit)

@@ -1,0 +1,76 @@
+"""The inverse marginal utility, tabulated once by flipping the axes: the "i" of iEGM."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from hhjax.numerics.curves import interpolate_curve, tiny
+from hhjax.numerics.interpolation import at_node, even_cubic_stencil, interpolate, pick
+from hhjax.numerics.logarithm import log
+
+Values = Float[Array, "*points"]
+Row = Int[Array, "#*points"] | int
+
+_LOOKUP_NODES = 512
+# Where saving is worth nothing, consumption is unbounded; this stands in for infinity.
+_LARGEST_LOG_C = 35.0
+
+
+class InverseMarginalUtility(eqx.Module):
+    """Consumption as a function of marginal utility W, for one or more utility functions.
+
+    The table is even in log W, so a look-up needs no search. It is continued linearly in
+    logs, in which CRRA utility is exact.
+    """
+
+    first: Float[Array, ""]
+    step: Float[Array, ""]
+    log_C: Float[Array, "rows nodes"]
+
+    def __call__(self, W: Values, row: Row = 0) -> Values:
+        """The C at which utility function number `row` has slope W."""
+        position = self.position(W)
+        count = self.log_C.shape[1]
+        inside = jnp.clip(position, 0, count - 1)
+        rows = jnp.asarray(row, jnp.int32)
+        log_C = interpolate(self.log_C, [at_node(rows), even_cubic_stencil(inside, count)])
+        rises = self.log_C[:, 1::count - 2] - self.log_C[:, 0::count - 2]
+        rise = pick(rises.ravel(), 2 * rows + (position > 0))
+        return bounded_exp(log_C + (position - inside) * rise)
+
+    def position(self, W: Values) -> Values:
+        """Where W lies in the table, counted in nodes."""
+        W = jnp.asarray(W, float)
+        return (log(jnp.maximum(W, tiny(W))) - self.first) * (1 / self.step)
+
+
+def bounded_exp(log_C: Values) -> Values:
+    return jnp.exp(jnp.minimum(log_C, _LARGEST_LOG_C))
+
+
+def invert_marginal_utility(
+    C: Float[Array, " nodes"], marginal: Float[Array, "*rows nodes"]
+) -> InverseMarginalUtility:
+    """Flip a table of marginal utility, with a shape-preserving curve between its logs.
+
+    Args:
+        C: Rising, positive levels of consumption; three or more.
+        marginal: U'(C), positive and falling, with one row for each utility function.
+    """
+    log_C, log_W = jnp.log(C)[::-1], jnp.log(jnp.atleast_2d(marginal))[:, ::-1]
+    # Two steps of margin keep the end cells, which set the extrapolation, straight.
+    step = (log_W.max() - log_W.min()) / (_LOOKUP_NODES - 5)
+    first = log_W.min() - 2 * step
+    even = first + step * jnp.arange(_LOOKUP_NODES)
+
+    def flip(known: Array) -> Array:
+        inside = jnp.clip(even, known[0], known[-1])
+        end_slope = jnp.where(
+            even < known[0],
+            (log_C[1] - log_C[0]) / (known[1] - known[0]),
+            (log_C[-1] - log_C[-2]) / (known[-1] - known[-2]),
+        )
+        return interpolate_curve(known, log_C, inside) + (even - inside) * end_slope
+
+    return InverseMarginalUtility(first, step, jax.vmap(flip)(log_W))

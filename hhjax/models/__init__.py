@@ -1,0 +1,1 @@
+from hhjax.models.time_allocation import TimeAllocation

@@ -1,0 +1,45 @@
+"""Discrete outcomes with their exact values and the derivatives of smoothed ones."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+Values = Float[Array, "*points"]
+
+
+@jax.custom_jvp
+def switch(held: Values, rival: Values, lead: Values) -> Values:
+    """`held`, with the derivative of a move to `rival` as its `lead` shrinks through zero.
+
+    Averaged over many points this is a kernel estimate of the boundary term that plain
+    autodiff misses, with `lead` in units of the bandwidth. Without a derivative, XLA
+    drops the work that went into `rival` and `lead`.
+    """
+    return held
+
+
+@switch.defjvp
+def _switch_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+    held, rival, lead = primals
+    probability = jax.nn.sigmoid(-jnp.abs(lead))
+    pull = probability * (1 - probability) * (held - rival)
+    return held, tangents[0] + jnp.where(probability > 0, pull, 0) * tangents[2]
+
+
+def in_bandwidths(gap: Values, bandwidth: Values) -> Values:
+    """A lead for `switch`. A bandwidth of zero leaves plain autodiff."""
+    bandwidth = lax.stop_gradient(bandwidth)
+    return gap * jnp.where(bandwidth > 0, 1 / jnp.where(bandwidth > 0, bandwidth, 1), 0)
+
+
+def indicator(holds: Bool[Array, "*points"], margin: Values, bandwidth: Values) -> Values:
+    """One where `holds`, else zero, with a derivative as `margin` rises through zero."""
+    value = holds.astype(margin.dtype)
+    return switch(value, 1 - value, in_bandwidths(jnp.where(holds, margin, -margin), bandwidth))
+
+
+def score(probability: Values) -> Values:
+    """One, with the derivative of log `probability`: the weight of a random event."""
+    fixed = lax.stop_gradient(probability)
+    return 1 + (probability - fixed) / jnp.where(fixed > 0, fixed, 1)

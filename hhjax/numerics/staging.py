@@ -1,0 +1,59 @@
+"""Control over how XLA stages a computation. Nothing here changes a result."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+Result = TypeVar("Result")
+
+# A handful of float64 arrays of this length stay in one core's L2 and L3 caches.
+_CPU_BLOCK = 2**15
+_ACCELERATOR_BLOCK = 2**24
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def block_elements() -> int:
+    """How many elements the arrays of one block should hold on this platform."""
+    return _CPU_BLOCK if on_cpu() else _ACCELERATOR_BLOCK
+
+
+def when(condition: Array, compute: Callable[[], Result]) -> Result:
+    """The result of `compute` if `condition` holds, else zeros at no cost."""
+    # Traced once and inlined, where eval_shape and cond would each trace `compute`.
+    traced = jax.jit(compute, inline=True)
+    shapes = traced.eval_shape()
+    zeros = lambda: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    return lax.cond(condition, traced, zeros)
+
+
+def stage(compute: Callable[[], Result]) -> Result:
+    """Run `compute` once and keep its result in memory.
+
+    XLA's CPU compiler fuses a producer into every gather or slice that reads it, and so
+    computes it many times over. It drops `optimization_barrier` before it fuses, but it
+    never fuses across a conditional whose predicate it cannot see.
+    """
+    if not on_cpu():
+        return compute()
+    return when(lax.optimization_barrier(jnp.array(True)), compute)
+
+
+def map_blocks(compute: Callable[[Int[Array, " block"]], Any], count: int, most: int) -> Any:
+    """Apply `compute` to 0..count-1 in even blocks of at most `most`, joined on axis 0.
+
+    The last block repeats its final index, where `lax.map` would compile a second body.
+    """
+    blocks = -(-count // max(most, 1))
+    if blocks == 1:
+        return compute(jnp.arange(count, dtype=jnp.int32))
+    size = -(-count // blocks)
+    indices = jnp.minimum(jnp.arange(blocks * size, dtype=jnp.int32), count - 1)
+    results = lax.map(compute, indices.reshape(blocks, size))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)

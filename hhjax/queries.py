@@ -1,0 +1,168 @@
+"""Evaluating a solution at the states a user asks for."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from hhjax.declaration.economy import MARRIED
+from hhjax.declaration.model import Model, as_arrays, is_traced
+from hhjax.engine.backward import Outlook
+from hhjax.engine.devices import read_slot
+from hhjax.engine.diagnosis import known
+from hhjax.engine.forward import chunk_size
+from hhjax.engine.marriage import marriage_of, outside_options, surplus_at
+from hhjax.engine.policy import decide, describe, make_policy, weigh_all
+from hhjax.engine.problem import Period, Problem, cell_shape
+from hhjax.engine.tables import Tables, tables_at
+from hhjax.errors import InputError, NumericalError, unknown
+from hhjax.household.bargaining import bargain
+from hhjax.household.choice import choose
+from hhjax.numerics.curves import interpolate_curve
+from hhjax.numerics.interpolation import take
+
+
+def problem_of(model: Model, status: str | None) -> Problem:
+    problems = Period(model, 0, 0).problems
+    if "" in problems and status is not None:
+        raise InputError(f"{type(model).__name__} has one kind of household: leave out status.")
+    if "" not in problems and status is None:
+        raise InputError(f"Give a status: one of {', '.join(problems)}.")
+    if (status or "") not in problems:
+        raise unknown("status", status, problems)
+    return problems[status or ""]
+
+
+def check_values(problem: Problem, values: Mapping[str, Any], needed: list[str], all_needed: bool = True) -> tuple[int, ...]:
+    """Check a user's states, types and choices, and return the shape they broadcast to."""
+    for name in values.keys() - set(needed):
+        raise unknown("state", name, needed, problem.status and f"of {problem.status}")
+    if all_needed and (missing := [name for name in needed if name not in values]):
+        raise InputError(f"Give a value for {', '.join(missing)}.")
+    economy = problem.period.economy
+    counts = {"t": economy.periods} | {own: len(economy.types[name]) for own, name in problem.type_names.items()}
+    listed = known({name: problem.nodes[name] for name in problem.markov} | problem.choices) or {}
+    for name, value in values.items():
+        if is_traced(value):
+            continue
+        try:
+            x = np.asarray(value, float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be numbers, not {value!r}.") from None
+        wrong, rule = ~np.isfinite(x), "finite"
+        if name in counts:
+            wrong, rule = ~np.isin(x, np.arange(counts[name])), f"a whole number from 0 to {counts[name] - 1}"
+        elif name in listed:
+            wrong, rule = ~np.isclose(x[..., None], listed[name], 1e-6).any(-1), f"one of {listed[name].tolist()}"
+        elif name in ("mu", "married"):
+            wrong, rule = ~((x >= 0) & (x <= 1)), "between 0 and 1"
+        if wrong.any():
+            raise InputError(f"{name} is {x[wrong].flat[0]:g}, but must be {rule}.")
+    try:
+        return np.broadcast_shapes(*(np.shape(x) for x in values.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {np.shape(x)}" for name, x in values.items())
+        raise InputError(f"The shapes do not broadcast together: {shapes}.") from None
+
+
+def cell_number(problem: Problem, values: Mapping[str, Any]) -> Any:
+    """The cell of the given types. A single is the same in every cell that has her type."""
+    economy, number = problem.period.economy, 0
+    given = {name: values[own] for own, name in problem.type_names.items()}
+    for name, size in zip(economy.types, cell_shape(economy), strict=True):
+        index = given.get(name, 0)
+        number = number * size + (index if is_traced(index) else np.asarray(index)).astype(np.int32)
+    return number
+
+
+@partial(jax.jit, static_argnames="status")
+def _evaluate(
+    model: Model, tables: dict[str, Tables], outlook: Outlook, t: Array, cell: Array, chunks: dict[str, Array], status: str
+) -> dict[str, Array]:
+    period = Period(model, t, cell)
+    problem = period.problems[status]
+    policy = make_policy(problem, tables_at(tables, t)[status], outlook.continuation[status])
+    _ = period.previous
+
+    def one_chunk(values: dict[str, Array]) -> dict[str, Array]:
+        states = problem.held({name: values[name] for name in problem.axes})
+        mu = values.get("mu", jnp.ones_like(states[problem.asset]))
+        if problem.household.taste_shock is None:
+            best = decide(policy, states, mu)[0]
+            result = {"V": best.plan.value}
+        else:
+            every = weigh_all(policy, states, mu)
+            choice = choose(every.plan.value, problem.household.taste_shock)
+            best = jax.tree.map(lambda x: take(x, jnp.argmax(every.plan.value, axis=0)[None])[0], every)
+            result = {"V": choice.value, "probabilities": choice.probabilities.T}
+        result |= describe(policy, states, mu, best)
+        if status == MARRIED:
+            assert outlook.surplus is not None
+            marriage, surplus = marriage_of(period), surplus_at(problem, outlook.surplus, states)
+            outcome = bargain(marriage.commitment, problem.weights, surplus[0], surplus[1], mu, marriage.nash_power)
+            inside = jnp.clip(mu, problem.weights[0], problem.weights[-1])[None]
+            outside = outside_options(period, outlook.single_values, states)
+            V_w, V_m = (x + interpolate_curve(problem.weights, S, inside)[0] for x, S in zip(outside, surplus, strict=True))
+            result |= {"V_w": V_w, "V_m": V_m, "V": mu * V_w + (1 - mu) * V_m}
+            result |= {"mu_post": jnp.where(outcome.together, outcome.mu, mu), "divorce": 1.0 - outcome.together}
+        return result
+
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(one_chunk, chunks))
+
+
+def evaluate_at(
+    model: Model, tables: dict[str, Tables], outlook: Outlook, t: ArrayLike, status: str | None, states: Mapping[str, ArrayLike]
+) -> dict[str, Array]:
+    """Answer `Solution.at`, one period and cell of types at a time."""
+    problem = problem_of(model, status)
+    continuous = [*problem.axes, *["mu"] * (problem.members == 2)]
+    shape = check_values(problem, {"t": t, **states}, ["t", *problem.type_names, *continuous])
+    size = math.prod(shape)
+    if size == 0:
+        raise InputError("The states are empty: give at least one point.")
+    flat = {name: jnp.broadcast_to(jnp.asarray(states[name], float), shape).ravel() for name in continuous}
+    groups = _groups(t, cell_number(problem, states), shape)
+    longest = max(len(members) for _, _, members in groups)
+    # Sizes come in powers of two, so that few queries compile anew.
+    chunk = min(1 << chunk_size(model).bit_length() - 1, 256)
+    padded = chunk << (-(-longest // chunk) - 1).bit_length()
+    arrays, answers, positions = as_arrays(model), [], np.zeros(size, np.int32)
+    if not is_traced(tables):
+        tables = jax.device_get(tables)
+    for period, cell, members in groups:
+        seats = np.resize(members, padded).reshape(-1, chunk)
+        part = jax.tree.map(partial(read_slot, slot=cell, t=period), outlook)
+        positions[members] = padded * len(answers) + np.arange(len(members))
+        answers.append(_evaluate(arrays, tables, part, period, cell, {k: x[seats] for k, x in flat.items()}, problem.status))
+    result = jax.tree.map(lambda *x: jnp.concatenate(x)[positions].reshape(*shape, *x[0].shape[1:]), *answers)
+    _check_answers(result, {"t": t, **states}, shape)
+    return result
+
+
+def _groups(t: Any, cell: Any, shape: tuple[int, ...]) -> list[tuple[Any, Any, np.ndarray]]:
+    """Each period and cell that is asked for, with the flat indices of its points."""
+    if is_traced((t, cell)):
+        if np.ndim(t) or np.ndim(cell):
+            raise InputError("A traced t or type must be one number: pass NumPy arrays, or use jax.vmap.")
+        return [(t, cell, np.arange(math.prod(shape)))]
+    pairs = np.stack([np.broadcast_to(np.asarray(x, np.int64), shape).ravel() for x in (t, cell)], axis=1)
+    distinct, which = np.unique(pairs, axis=0, return_inverse=True)
+    return [(int(t), int(cell), np.flatnonzero(which.ravel() == k)) for k, (t, cell) in enumerate(distinct)]
+
+
+def _check_answers(result: Mapping[str, Array], states: Mapping[str, Any], shape: tuple[int, ...]) -> None:
+    facts = known((dict(result), dict(states)))
+    if facts is None:
+        return
+    answers, asked = facts
+    faults = {f"{name} is not finite": ~np.isfinite(x) for name, x in answers.items()}
+    faults["Resources are below the borrowing limit"] = answers["C"] < -1e-5 * np.abs(answers["savings"])
+    for fault, wrong in faults.items():
+        for index in np.argwhere(wrong)[:1]:
+            where = ", ".join(f"{k}={np.broadcast_to(x, shape)[tuple(index[: len(shape)])]:g}" for k, x in asked.items())
+            raise NumericalError(f"{fault} at {where}.")

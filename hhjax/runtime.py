@@ -1,0 +1,39 @@
+"""Settings of the JAX runtime."""
+
+import os
+import warnings
+from pathlib import Path
+
+import jax
+
+from hhjax.errors import InputError, check_count
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def setup(precision: int = 64, *, cores: int | None = None, cache: str | Path | None = None) -> None:
+    """Configure JAX for hhjax. Call it first, before anything makes a JAX array.
+
+    Args:
+        precision: 64 or 32 bits.
+        cores: How many CPU cores solve different types at once; by default all. Without
+            `setup`, JAX has one CPU device and types are solved in turn.
+        cache: A folder in which compiled programs persist between processes.
+    """
+    if precision not in (32, 64):
+        raise InputError(f"precision must be 32 or 64, not {precision!r}.")
+    wanted = _usable_cores() if cores is None else check_count("cores", cores)
+    try:
+        jax.config.update("jax_num_cpu_devices", wanted)
+    except RuntimeError:
+        running = len(jax.devices("cpu"))
+        message = f"JAX has already started with {running} CPU device(s), not {wanted}: call hhjax.setup() first."
+        if running != wanted and cores is not None:
+            raise InputError(message) from None
+        if running != wanted:
+            warnings.warn(message, stacklevel=2)
+    jax.config.update("jax_enable_x64", precision == 64)
+    if cache is not None:
+        jax.config.update("jax_compilation_cache_dir", str(Path(cache).expanduser()))

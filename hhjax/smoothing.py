@@ -1,0 +1,40 @@
+"""How far derivatives look around a discrete decision."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike
+
+from hhjax.declaration.model import is_traced
+from hhjax.errors import InputError
+
+
+class Smoothing(eqx.Module):
+    """Bandwidths for derivatives. They never change a value.
+
+    A household near a switch lends its jump to the derivative, by a logistic kernel in the
+    gap between the values of its two best options. Wider is less noisy and more biased.
+
+    Attributes:
+        choice: For discrete choices, as the value of this share of a period's consumption.
+        divorce: For marrying and divorcing, in the same unit.
+        quantile: The share of observations on either side that a quantile's derivative sees.
+    """
+
+    choice: ArrayLike = 0.01
+    divorce: ArrayLike = 0.2
+    quantile: ArrayLike = 0.01
+
+    def __check_init__(self) -> None:
+        for name in ("choice", "divorce", "quantile"):
+            value = getattr(self, name)
+            if not is_traced(value) and not (np.ndim(value) == 0 and 0 <= value < np.inf):
+                raise InputError(f"Smoothing {name} must be a number of at least 0, not {value!r}.")
+
+
+def as_smoothing(smoothing: Smoothing | bool) -> Smoothing:
+    """True means the defaults and False plain autodiff."""
+    if isinstance(smoothing, bool):
+        return Smoothing() if smoothing else Smoothing(choice=0.0, divorce=0.0, quantile=0.0)
+    if not isinstance(smoothing, Smoothing):
+        raise InputError(f"smoothing must be True, False or a hhjax.Smoothing, not {smoothing!r}.")
+    return smoothing
