@@ -4,7 +4,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from hhjax.declaration.formulas import evaluate, per_member
@@ -14,6 +13,7 @@ from hhjax.engine.values import Channels, as_channels
 from hhjax.household.bargaining import bargain
 from hhjax.household.expectation import expect, transition_matrix
 from hhjax.numerics.curves import interpolate_curve
+from hhjax.numerics.grids import subdivide
 from hhjax.numerics.interpolation import as_column, as_matrix, cubic_stencil
 from hhjax.numerics.quadrature import Rule, dense_normal, gauss_hermite, product_rule
 from hhjax.numerics.smoothing import indicator
@@ -62,7 +62,7 @@ def value_of_entering_married(couple: Problem, surplus: Members, outside: Member
     # The surplus is smooth in this state, but what bargaining makes of it is not.
     nodes, axis = couple.nodes[name], 2 + couple.axes.index(name)
     splits = math.ceil(((couple.shocked()[name].resolution or 0) - 1) / (len(nodes) - 1))
-    fine = jnp.interp(np.arange((len(nodes) - 1) * splits + 1) / splits, np.arange(len(nodes)), nodes)
+    fine = subdivide(nodes, max(splits, 1))
     refine = as_matrix(cubic_stencil(nodes, fine), len(nodes))
     shock = _shock_matrix(couple, name, fine)
     leading = jnp.moveaxis(surplus, axis, 0)

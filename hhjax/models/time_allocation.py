@@ -4,7 +4,7 @@ Equation numbers are the paper's. docs/models/time-allocation.md lists where its
 its results differ; this follows the results.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
@@ -16,6 +16,7 @@ from jaxtyping import Array
 from hhjax.declaration.economy import Assets, Continuous, Economy, Household, Marriage
 from hhjax.declaration.model import Model, parameter
 from hhjax.formulas import crra, lognormal
+from hhjax.numerics.grids import crowd_middle, subdivide
 from hhjax.numerics.quadrature import gauss_hermite
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ class TimeAllocation(Model):
             marriage=Marriage(
                 single_w=self._single("w"),
                 single_m=self._single("m"),
-                mu=self.nodes("mu", lambda u: jax.nn.sigmoid(4.5 * _crowd_middle(u))),
+                mu=self.nodes("mu", lambda u: jax.nn.sigmoid(4.5 * crowd_middle(u))),
                 commitment=self.commitment,
                 share_w=self.kappa_w,
             ),
@@ -109,7 +110,7 @@ class TimeAllocation(Model):
             assets=Assets("A", self._asset_nodes(), resources=resources),
             states={
                 "psi": Continuous(
-                    self.nodes("psi", lambda u: self.psi_max * _crowd_middle(u)),
+                    self.nodes("psi", lambda u: self.psi_max * crowd_middle(u)),
                     shock=lambda psi, z: jnp.clip(psi + self.sigma_psi * z, -self.psi_max, self.psi_max),
                     resolution=51,
                 ),
@@ -140,7 +141,8 @@ class TimeAllocation(Model):
                 self._asset_nodes() / 2,
                 resources=lambda A, type, K, l: self._resources(A, earnings(type, K, l), SINGLE_BRACKETS),
             ),
-            states={"K": self._human_capital(self._experience)},
+            # Singles cost next to nothing to solve, and they set the outside options.
+            states={"K": self._human_capital(self._experience, finer=4)},
             choices={"l": HOURS},
             spending=("c_j", "c"),
             endowments={("h", "f"): lambda l: 1 - l},
@@ -170,10 +172,10 @@ class TimeAllocation(Model):
     def _experience(self, K: Array, l: Array) -> Array:
         return jnp.minimum((1 - self.delta) * K + l, self.K_max)
 
-    def _human_capital(self, drift: object) -> Continuous:
+    def _human_capital(self, drift: Callable, finer: int = 1) -> Continuous:
         return Continuous(
-            self.nodes("K", lambda u: self.K_max * (6**u - 1) / 5),
-            drift=drift,  # type: ignore[arg-type]
+            subdivide(self.nodes("K", lambda u: self.K_max * (6**u - 1) / 5), finer),
+            drift=drift,
             shock=lambda K, z: jnp.minimum(K * lognormal(z, self.sigma_eps), self.K_max),
         )
 
@@ -204,9 +206,3 @@ class TimeAllocation(Model):
         moments["consumption_usd"] = panel.mean(panel["C"] * dollars / 2**0.5, where=married)
         moments["share_married_35_44"] = panel.mean(married, where=prime)
         return moments
-
-
-def _crowd_middle(u: np.ndarray) -> np.ndarray:
-    """Points on [-1, 1] that are closest together around 0."""
-    z = 2 * u - 1
-    return 0.3 * z + 0.7 * z**3

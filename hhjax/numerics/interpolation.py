@@ -32,7 +32,9 @@ def pick(values: Shaped[Array, "n *rest"], index: Int[Array, "*points"]) -> Arra
 
 def take(rows: Shaped[Array, "n *batch"], index: Int[Array, "k *batch"]) -> Array:
     """Entries of each row, for indices known to be in range."""
-    return jnp.take_along_axis(rows, index, 0, mode="promise_in_bounds", wrap_negative_indices=False)
+    # take_along_axis would write out an index for every axis of the batch.
+    width = math.prod(rows.shape[1:])
+    return pick(rows.ravel(), index * width + jnp.arange(width, dtype=jnp.int32).reshape(1, *rows.shape[1:]))
 
 
 def as_column(row: Shaped[Array, " n"], like: Shaped[Array, "m *batch"]) -> Array:

@@ -35,33 +35,33 @@ def tolerance(like: Array) -> float:
 def find_root(residual: Callable[[Vector], Vector], start: Vector) -> tuple[Vector, Float[Array, ""]]:
     """A root by damped Newton steps, and the norm of the residual that is left.
 
-    Unknowns and residuals should be on a scale of one, as logarithms are.
+    Unknowns and residuals should be on a scale of one, as logarithms are, and the residual
+    should point toward the root, as the gradient of a concave function does.
     """
     identity = jnp.eye(len(start), dtype=start.dtype)
 
     def newton(f: Callable[[Vector], Vector], z: Vector) -> tuple[Vector, Array]:
         def advance(state: tuple) -> tuple:
-            z, norm, step, reach, count = state
-            length = jnp.max(jnp.abs(step))
-            trial = z + step * jnp.minimum(1, reach / (length + 1e-30))
-            jacobian, value = jax.jacfwd(lambda z: (f(z),) * 2, has_aux=True)(trial)
-            trial_step = -solve_small(jacobian, value[:, None])[:, 0]
-            trial_norm = jnp.linalg.norm(value)
-            # The slack lets it cross the plateau that leads to a corner.
-            better = (trial_norm <= norm * (1 + tolerance(z))) & jnp.all(jnp.isfinite(trial_step))
-            accepted = (trial, trial_norm, trial_step, jnp.minimum(2 * reach, _LONGEST_STEP))
-            refused = (z, norm, step, jnp.minimum(reach, length) / 3)
-            return *jax.tree.map(lambda a, b: jnp.where(better, a, b), accepted, refused), count + 1
+            z, last_step, last_norm, reach, count = state
+            jacobian, value = jax.jacfwd(lambda z: (f(z),) * 2, has_aux=True)(z + last_step)
+            norm = jnp.sqrt(jnp.sum(value**2))
+            overshot = (jnp.sum(value * last_step) < 0) & (norm > last_norm / 2)
+            reach = jnp.where(overshot, reach / 2, jnp.minimum(1.25 * reach, _LONGEST_STEP))
+            # The shift bounds the step along flat directions, such as the way into a corner,
+            # leaves Newton's step along the others, and vanishes at the root.
+            step = solve_small(norm / reach * identity - jacobian, value[:, None])[:, 0]
+            return z + last_step, step, norm, reach, count + 1
 
         def unfinished(state: tuple) -> Array:
-            return (state[1] > tolerance(z) / 10) & (state[3] > 1e-14) & (state[4] < _MOST_STEPS)
+            return (state[2] > tolerance(z) / 10) & (state[4] < _MOST_STEPS)
 
         number = lambda x: jnp.asarray(x, z.dtype)
-        state = (z, number(jnp.inf), jnp.zeros_like(z), number(_LONGEST_STEP), 0)
-        return lax.while_loop(unfinished, advance, state)[:2]
+        state = (z, jnp.zeros_like(z), number(jnp.inf), number(_LONGEST_STEP), 0)
+        z, _, norm, _, _ = lax.while_loop(unfinished, advance, state)
+        return z, norm
 
     def undo(linear: Callable[[Vector], Vector], y: Vector) -> Vector:
         inverse = solve_small(jax.jacfwd(linear)(jnp.zeros_like(start)), identity)
         return jnp.sum(inverse * y[None], axis=1)
 
-    return lax.custom_root(residual, start, newton, undo, has_aux=True)
+    return lax.custom_root(jax.jit(residual), start, newton, undo, has_aux=True)
