@@ -25,6 +25,9 @@ def setup(precision: int = 64, *, cores: int | None = None, cache: str | Path | 
     if precision not in (32, 64):
         raise InputError(f"precision must be 32 or 64, not {precision!r}.")
     wanted = _usable_cores() if cores is None else check_count("cores", cores)
+    if "xla_cpu_prefer_vector_width" not in os.environ.get("XLA_FLAGS", ""):
+        # XLA stops at 256 bits by default, which costs a quarter of the speed with AVX-512.
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_prefer_vector_width=512".strip()
     try:
         jax.config.update("jax_num_cpu_devices", wanted)
     except RuntimeError:

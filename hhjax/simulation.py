@@ -30,7 +30,7 @@ DEFAULT_HOUSEHOLDS = 100_000
 def as_key(seed: Any) -> Array:
     if not is_traced(seed) and check_count("seed", seed, 0) >= 2**32:
         raise InputError(f"seed must be below 2**32, not {seed}.")
-    return jax.random.key(jnp.asarray(seed, jnp.uint32))
+    return jax.random.key(jnp.asarray(seed, jnp.uint32), impl="threefry2x32")
 
 
 def population(model: Model, n: int | None, initial: Any) -> tuple[Seating, dict[str, np.ndarray]]:

@@ -24,7 +24,7 @@ keep_searches = jax.checkpoint_policies.save_only_these_names(SEARCH_RESULT)
 class Outlook(NamedTuple):
     """All that is kept of a solve, by period. Policies follow from it by one step of EGM."""
 
-    continuation: dict[str, Float[Array, "periods mu *states"]]
+    continuation: dict[str, Float[Array, "periods mu *states assets"]]
     """By status: the discounted expected value of savings and end-of-period states."""
     single_values: dict[str, Float[Array, "periods 1 *states"]]
     surplus: Float[Array, "periods *states 2 mu"] | None
@@ -53,7 +53,7 @@ def solve_cell(model: Model, all_tables: dict[str, Tables], cell: Array, smoothi
         for status, problem in period.problems.items():
             future = discounted(problem, expected[status])
             channels = solve_values(problem, tables[status], future, smoothing.choice)
-            continuation[status] = future[0]
+            continuation[status] = jnp.moveaxis(future[0], 1 + len(problem.passive), -1)
             values[status] = jnp.stack(as_members(as_column(problem.weights, future[0]), channels))
         first_bad = {status: _first_bad(x) for status, x in values.items()}
         singles, surplus = {}, None

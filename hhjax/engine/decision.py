@@ -7,6 +7,7 @@ differentiated, which is why a derivative costs less than a solve.
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,8 +18,8 @@ from hhjax.declaration.formulas import arguments
 from hhjax.engine.problem import Problem, open_grid
 from hhjax.engine.tables import Rows, Tables
 from hhjax.household.choice import best_two
-from hhjax.household.egm import Cell, cell_of, egm_step, savings_in_cell
-from hhjax.household.envelope import upper_envelope
+from hhjax.household.egm import Cell, cell_of, savings_in_cell
+from hhjax.household.envelope import Envelope
 from hhjax.household.expectation import PRECISION
 from hhjax.numerics.interpolation import as_column, as_matrix
 from hhjax.numerics.staging import stage
@@ -28,11 +29,16 @@ Values = Float[Array, "*points"]
 # Reverse mode keeps what carries this name and recomputes the rest.
 SEARCH_RESULT = "search"
 
-Drift = tuple[Array, list[str]]
+
+class Drift(eqx.Module):
+    """Weights on a state's end-of-period nodes, which are the last axis."""
+
+    matrix: Array
+    reads: tuple[str, ...] = eqx.field(static=True)
+    """The choices and states along the other axes."""
 
 
 def drift_matrices(problem: Problem) -> dict[str, Drift]:
-    """For each state that moves, weights on its end-of-period nodes and the axes they vary on."""
     axes = {name: jnp.arange(len(values), dtype=jnp.int32) for name, values in problem.choices.items()}
     axes |= {name: problem.axis(name) for name in problem.active}
     matrices = {}
@@ -40,22 +46,18 @@ def drift_matrices(problem: Problem) -> dict[str, Drift]:
         read = {k: nodes for k, nodes in axes.items() if k == name or k in arguments(law)}
         matrix = as_matrix(problem.moved(name, open_grid(read)), problem.sizes[name])
         shape = (*(len(nodes) for nodes in read.values()), problem.sizes[name])
-        matrices[name] = jnp.broadcast_to(matrix, shape), list(read)
+        matrices[name] = Drift(jnp.broadcast_to(matrix, shape), tuple(read))
     return matrices
 
 
-def by_option(
-    problem: Problem, matrices: Mapping[str, Drift], values: Array, order: tuple[str, ...]
-) -> Array:
-    """Values at end-of-period states as values at today's states, for each option.
-
-    `values` has the axes (block, assets, *active). The result has the four axes "block",
-    "assets", "options" and "active" in the given order.
-    """
+def by_option(problem: Problem, matrices: Mapping[str, Drift], values: Float[Array, "block assets *active"]) -> Float[Array, "assets options block active"]:
+    """Values at end-of-period states as values at today's states, for each option."""
+    order = ("assets", "options", "block", "active")
     number = {name: k for k, name in enumerate(["?block", "?assets", "?next", *problem.choices, *problem.active])}
     labels = [number[name] for name in ("?block", "?assets", *problem.active)]
-    for name, (matrix, read) in matrices.items():
-        own = [number[k] for k in read]
+    # In the declared order, so that a law reads today's value of the states before it.
+    for name in problem.laws:
+        matrix, own = matrices[name].matrix, [number[k] for k in matrices[name].reads]
         before = [number["?next"] if k == number[name] else k for k in labels]
         after = [k for k in labels if k not in own] + own
         values = jnp.einsum(values, before, matrix, [*own, number["?next"]], after, precision=PRECISION)
@@ -70,23 +72,9 @@ def by_option(
     return values.reshape([int(np.prod([sizes[number[name]] for name in groups[group]])) for group in order])
 
 
-def search(
-    savings: Float[Array, " nodes"],
-    tables: Tables,
-    rows: Rows,
-    continuation: Float[Array, "nodes options points"],
-    resources: Float[Array, "queries options points"],
-    corner_utility: Float[Array, "queries options points"],
-    extra: Float[Array, "#options #points"],
-) -> tuple[Float[Array, "options queries points"], Int[Array, "options queries points"]]:
-    """The rough value of each option, and a label that holds the option and its best segment."""
-    savings, tables, rows, continuation, resources, corner_utility, extra = lax.stop_gradient(
-        (savings, tables, rows, continuation, resources, corner_utility, extra)
-    )
-    grid = egm_step(savings, continuation, lambda W: tables.respond(W, rows))
-    best = upper_envelope(grid, resources, corner_utility + continuation[:1])
-    values, segments = jnp.swapaxes(best.value + extra[None], 0, 1), jnp.swapaxes(best.segment, 0, 1)
-    return values, segments + as_column(jnp.arange(len(values), dtype=jnp.int32) * (len(savings) + 1), values)
+def labels_of(problem: Problem, segments: Int[Array, "options *points"]) -> Array:
+    """A label holds an option and its best segment in one number."""
+    return segments + as_column(jnp.arange(problem.options, dtype=jnp.int32) * (len(problem.savings) + 1), segments)
 
 
 def remember(labels: Array, problem: Problem) -> Array:
@@ -95,9 +83,15 @@ def remember(labels: Array, problem: Problem) -> Array:
     return checkpoint_name(labels.astype(small), SEARCH_RESULT).astype(jnp.int32)
 
 
-def finalists(problem: Problem, values: Array, labels: Array) -> list[Array]:
-    """The labels of the best option and, if there is one, the runner-up."""
-    best = best_two(values, labels) if problem.options > 1 else labels
+def finalists(problem: Problem, found: Envelope, extra: Float[Array, "options points"]) -> list[Array]:
+    """The labels of the best option and, if there is one, the runner-up.
+
+    `found` has the axes (queries, options, points), and `extra` adds to its values.
+    """
+    stride = len(problem.savings) + 1
+    extra = lax.stop_gradient(extra)
+    options = lambda: [(found.value[:, k] + extra[k][None], found.segment[:, k] + k * stride) for k in range(problem.options)]
+    best = best_two(options) if problem.options > 1 else [found.segment[:, 0]]
     return [remember(label, problem) for label in best]
 
 

@@ -73,19 +73,15 @@ def _draw_name(problem: Problem, name: str) -> str:
     return own if problem is main or own != name else f"{name} {problem.status}"
 
 
-def _uniforms(period: Period, key: Array, households: Int[Array, " households"]) -> dict[str, Values]:
-    """Every draw of the period. It depends on the household and not on its chunk or device."""
-    names = []
+def draw_names(period: Period) -> list[str]:
+    """The random numbers that a household needs in each period."""
+    names = ["survival"]
     for problem in period.problems.values():
         random = [*problem.shocked(), *problem.markov, *problem.household.assets.shocks]
         if problem.household.taste_shock is not None:
             random += [f"taste {k}" for k in range(problem.options)]
         names += [_draw_name(problem, name) for name in random]
-    names = list(dict.fromkeys(["survival", *names]))
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, period.t), households)
-    bits = jax.vmap(lambda key: jax.random.bits(key, (len(names),), jnp.uint32), out_axes=1)(keys)
-    # 23 bits, so that float32 and float64 get the same numbers, and never 0 or 1.
-    return dict(zip(names, ((bits >> 9).astype(float) + 0.5) / 2**23, strict=True))
+    return list(dict.fromkeys(names))
 
 
 class _Conduct(NamedTuple):
@@ -175,13 +171,14 @@ def live(
     policies: Mapping[str, Policy],
     surplus: Array | None,
     lives: Lives,
-    key: Array,
-    households: Int[Array, " households"],
+    bits: Int[Array, "draws households"],
     smoothing: Smoothing,
     nash_at_first: bool,
 ) -> tuple[Lives, Record]:
     """Bargain, choose, and draw the shocks that begin the next period."""
-    main, draws = period.main, stage(lambda: _uniforms(period, key, households))
+    main = period.main
+    # 23 bits, so that float32 and float64 get the same numbers, and never 0 or 1.
+    draws = dict(zip(draw_names(period), ((bits >> 9).astype(float) + 0.5) / 2**23, strict=True))
     states, mu, married = dict(lives.states), lives.mu, lives.married
     if surplus is not None:
         outcome = _negotiate(period, surplus, lives, nash_at_first)

@@ -9,17 +9,22 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.formulas import evaluate, per_member
-from hhjax.engine.decision import Plan, by_option, drift_matrices, finalists, plan, search, unpack
-from hhjax.engine.problem import Problem, States, weighted
+from hhjax.engine.decision import Plan, finalists, labels_of, plan, unpack
+from hhjax.engine.problem import Problem, States, open_grid, weighted
 from hhjax.engine.tables import Rows, Tables, row_of
+from hhjax.household.egm import cell_of
+from hhjax.household.envelope import Envelope, best_segment
+from hhjax.numerics.curves import slopes
 from hhjax.numerics.interpolation import (
     Stencil,
     at_node,
     cubic_stencil,
     interpolate,
-    interpolate_simplex,
     linear_stencil,
+    pick,
+    simplex,
     take,
+    total,
 )
 from hhjax.numerics.staging import stage
 
@@ -31,21 +36,15 @@ class Policy(NamedTuple):
 
     problem: Problem
     tables: Tables
-    continuation: Float[Array, "mu *states"]
-    by_option: Float[Array, "mu *states_but_assets options assets"]
-    """The continuation value at today's states. It only serves the search."""
+    continuation: Float[Array, "mu *states assets"]
+    positions: Float[Array, "rows assets"]
+    """Where its slopes lie in the inverse table, in float32, for the search."""
 
 
 def make_policy(problem: Problem, tables: Tables, continuation: Array) -> Policy:
-    def spread() -> Array:
-        values = lax.stop_gradient(continuation).reshape(-1, *problem.shape[1 + len(problem.passive) :])
-        matrices = drift_matrices(problem)
-        one = lambda x: by_option(problem, matrices, x[None], ("block", "active", "options", "assets"))
-        rows = lax.stop_gradient(lax.map(one, values))
-        others = [problem.sizes[name] for name in (*problem.passive, *problem.active)]
-        return rows.reshape(len(problem.weights), *others, problem.options, len(problem.savings))
-
-    return Policy(problem, tables, continuation, stage(spread))
+    fixed, savings, values = lax.stop_gradient((tables, problem.savings, continuation))
+    marginal = stage(lambda: jax.vmap(slopes, (None, 0))(savings, values.reshape(-1, len(savings))))
+    return Policy(problem, tables, continuation, stage(lambda: fixed.search_position(marginal).astype(jnp.float32)))
 
 
 class Candidate(NamedTuple):
@@ -66,34 +65,75 @@ def rows_of(problem: Problem, held: States, mu: Values) -> Rows:
     return Rows(row_of(problem, held, line.start), *line.weights[1:])
 
 
-def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[Array, Array]:
-    """Rough values and labels, as (options, households)."""
-    problem, tables = policy.problem, policy.tables
-    states, mu = lax.stop_gradient((states, mu))
-    shape = (problem.options, len(mu))
-    held = states | problem.choice_indices(jnp.arange(problem.options, dtype=jnp.int32)[:, None])
-    resources = stage(lambda: jnp.broadcast_to(problem.resources(held), shape))
-    rows = stage(lambda: jax.tree.map(lambda x: jnp.broadcast_to(x, shape), rows_of(problem, held, mu)))
-    corner = stage(lambda: tables.utility(resources - problem.savings[0], rows))
-    extra = weighted(mu, problem.bonus(held)) + tastes
+def _end_of_period(problem: Problem, held: States, mu: Values, asset_node: Array) -> list[Stencil]:
+    """Where a household will stand in the table of continuation values."""
+    # A couple's passive states move the level of its value and hardly its choices.
+    rule = linear_stencil if problem.members == 2 else cubic_stencil
+    passive = [rule(problem.nodes[name], held[name]) for name in problem.passive]
+    active = [problem.moved(name, held) for name in problem.active]
+    return [_weight_stencil(problem, mu), *passive, *active, at_node(asset_node)]
 
-    if math.prod(problem.shape) == len(problem.savings):
-        # With assets the only state, all households are queries to the same rows.
-        shared = policy.by_option[0].T[..., None]
-        as_queries = lambda x: x.T[..., None]
-        values, labels = search(
-            problem.savings, tables, Rows(rows.index[:, :1]), shared, as_queries(resources), as_queries(corner), jnp.zeros((1, 1))
-        )
-        return values[..., 0] + extra, labels[..., 0]
 
-    def stencils() -> list[Stencil]:
-        each = zip(problem.axes, problem.stencils(states, linear_stencil), strict=True)
-        return [_weight_stencil(problem, mu), *(s for name, s in each if name != problem.asset)]
+def _nearby_rows(problem: Problem, held: States, mu: Values) -> list[tuple[Array, Array]]:
+    """The few rows of the continuation value that interpolate it roughly, and their weights."""
+    smooth = [name for name in (*problem.passive, *problem.active) if name not in problem.markov]
+    others = ["mu", *problem.passive, *problem.active]
+    stride = lambda name: math.prod(problem.sizes[k] for k in others[others.index(name) + 1 :])
+    lines = [_weight_stencil(problem, mu), *(linear_stencil(problem.nodes[k], problem.drift(k, held)) for k in smooth)]
+    corners = simplex(lines, [stride(name) for name in ("mu", *smooth)])
+    for name in problem.markov:
+        chances = list(enumerate(problem.transition(name, held)))
+        corners = [(row + k * stride(name), weight * p) for row, weight in corners for k, p in chances]
+    return corners
 
-    own = interpolate_simplex(policy.by_option, stage(stencils))
-    own = stage(lambda: jnp.transpose(own, (2, 1, 0)))
-    values, labels = search(problem.savings, tables, rows, own, resources[None], corner[None], extra)
-    return values[:, 0], labels[:, 0]
+
+def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[Envelope, Array]:
+    """Each option's best segment as (1, options, households), and what adds to its value."""
+    problem, fixed = policy.problem, lambda compute: lax.stop_gradient(stage(compute))
+    tables, savings, ahead, states, mu = lax.stop_gradient((policy.tables, problem.savings, policy.continuation, states, mu))
+    # An axis for each choice, so that what hangs on one choice is not redone for the others.
+    choices = open_grid({k: jnp.arange(len(x), dtype=jnp.int32) for k, x in problem.choices.items()})
+    held = states | {name: index[..., None] for name, index in choices.items()}
+    shape = (*(len(x) for x in problem.choices.values()), len(mu))
+    by_option = lambda tree: jax.tree.map(lambda x: jnp.broadcast_to(x, shape).reshape(-1, len(mu)), tree)
+    resources, rows = fixed(lambda: by_option((problem.resources(held), rows_of(problem, held, mu))))
+    corners = fixed(lambda: by_option(_nearby_rows(problem, held, mu)))
+
+    # With assets the only state, all households are queries to the same rows.
+    shared = len(policy.positions) == 1
+    turn = (lambda x: jnp.swapaxes(x, 0, 2)) if shared else (lambda x: x)
+    own_corners, own_rows = jax.tree.map(lambda x: x[:, : 1 if shared else None], (corners, rows))
+    mixed = lambda: total([w.astype(jnp.float32)[..., None] * pick(policy.positions, r) for r, w in own_corners])
+    positions = stage(mixed)
+    along_row = jax.tree.map(lambda x: x[..., None], own_rows)
+    endogenous = stage(lambda: savings.astype(jnp.float32) + tables.rough_consumption(positions, along_row))
+    first_of_row = jnp.arange(0, endogenous.size, len(savings), dtype=jnp.int32).reshape(endogenous.shape[:2])
+
+    def roughly(node: Array) -> Array:
+        return total([weight * pick(ahead.ravel(), row * len(savings) + node) for row, weight in corners])
+
+    def value_on(segment: Array) -> Array:
+        cell = stage(lambda: cell_of(savings, turn(segment)[0]))
+
+        def saved() -> Array:
+            m0, m1 = (pick(endogenous.ravel(), first_of_row + cell.index[k]) for k in (1, 2))
+            width = cell.nodes[2] - cell.nodes[1]
+            line = cell.nodes[1] + (resources - m0) * width / jnp.maximum(m1 - m0, 0.1 * width)
+            return jnp.maximum(jnp.minimum(line, resources), savings[0])
+
+        amount, window = stage(saved), stage(lambda: roughly(cell.index))
+        return turn((tables.utility(resources - amount, rows) + cell.value(window, amount))[None])
+
+    found = best_segment(lambda: jnp.moveaxis(endogenous, -1, 0), turn(resources[None]), value_on)
+    found = jax.tree.map(turn, found)
+    extra = by_option(weighted(mu, problem.bonus(held))) + tastes
+    if problem.options > 1 and problem.laws:
+        # Lines misjudge the return to experience and the like. The error hardly varies with
+        # assets, so measuring it at one node is enough to rank the options.
+        node = jnp.minimum(found.segment[0, -1], len(savings) - 1)
+        where = fixed(lambda: _end_of_period(problem, held, mu, node))
+        extra += by_option(fixed(lambda: interpolate(ahead, where))) - roughly(node)
+    return found, extra
 
 
 def _look_closely(policy: Policy, states: States, mu: Values, tastes: Array, labels: Array) -> Candidate:
@@ -101,15 +141,8 @@ def _look_closely(policy: Policy, states: States, mu: Values, tastes: Array, lab
     option, cell = stage(lambda: unpack(problem, labels))
     held = states | problem.choice_indices(option)
     resources = stage(lambda: jnp.broadcast_to(problem.resources(held), labels.shape))
-
-    def stencils() -> list[Stencil]:
-        # A couple's passive states move the level of its value and hardly its choices.
-        rule = linear_stencil if problem.members == 2 else cubic_stencil
-        passive = [rule(problem.nodes[name], states[name]) for name in problem.passive]
-        active = [problem.moved(name, held) for name in problem.active]
-        return [_weight_stencil(problem, mu), *passive, at_node(cell.index), *active]
-
-    where, rows = stage(stencils), stage(lambda: rows_of(problem, held, mu))
+    where = stage(lambda: _end_of_period(problem, held, mu, cell.index))
+    rows = stage(lambda: rows_of(problem, held, mu))
     chosen = plan(problem, policy.tables, rows, cell, lambda: interpolate(policy.continuation, where), resources)
     extra = weighted(mu, problem.bonus(held)) + take(tastes, option)
     return Candidate(option, resources, chosen._replace(value=chosen.value + extra))
@@ -118,14 +151,15 @@ def _look_closely(policy: Policy, states: States, mu: Values, tastes: Array, lab
 def weigh_all(policy: Policy, states: States, mu: Values) -> Candidate:
     """Every option, as (options, households)."""
     tastes = jnp.zeros((policy.problem.options, len(mu)))
-    return _look_closely(policy, states, mu, tastes, _search(policy, states, mu, tastes)[1])
+    found, _ = _search(policy, states, mu, tastes)
+    return _look_closely(policy, states, mu, tastes, labels_of(policy.problem, found.segment[0]))
 
 
 def decide(policy: Policy, states: States, mu: Values, tastes: Array | None = None) -> list[Candidate]:
     """The best option for each household and, if there is one, the runner-up."""
     if tastes is None:
         tastes = jnp.zeros((policy.problem.options, len(mu)))
-    labels = jnp.stack(finalists(policy.problem, *_search(policy, states, mu, tastes)))
+    labels = jnp.concatenate(finalists(policy.problem, *_search(policy, states, mu, tastes)))
     both = _look_closely(policy, states, mu, tastes, labels)
     overturned = both.plan.value[-1] > both.plan.value[0]
     ranked = lambda k: jax.tree.map(lambda x: jnp.where(overturned, x[-1 - k], x[k]), both)

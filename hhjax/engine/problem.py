@@ -101,6 +101,11 @@ class Problem:
     def grid(self) -> States:
         return open_grid({name: self.axis(name) for name in self.axes})
 
+    def flat_nodes(self, names: list[str]) -> States:
+        """The states `names` at every combination of their nodes, the last varying fastest."""
+        shape = [self.sizes[name] for name in names]
+        return {k: jnp.broadcast_to(x, shape).ravel() for k, x in open_grid({k: self.axis(k) for k in names}).items()}
+
     def choice_indices(self, option: Int[Array, "*points"]) -> dict[str, Array]:
         """An option is one combination of the discrete choices; the last varies fastest."""
         shape = [len(values) for values in self.choices.values()]

@@ -79,7 +79,9 @@ class Tables(eqx.Module):
     """Her utility less his."""
     shares: Float[Array, "rows nodes uses"]
     inverse: InverseMarginalUtility
+    C_by_W: Float[Array, "rows lookup"]
     level_by_W: Float[Array, "rows lookup"]
+    """C and U(C) on the nodes of the inverse table, for the search."""
     valid: Bool[Array, "rows nodes"]
 
     @property
@@ -126,29 +128,29 @@ class Tables(eqx.Module):
         return jnp.exp(interpolate(jnp.log(self.worth), [rows.stencil, self._stencil(C)])) / C
 
     def consumption(self, W: Values, rows: Rows) -> Values:
-        return rows.blend(lambda row: self.inverse(W, row))
+        if rows.share is None:
+            return self.inverse(W, rows.index)
+        here, beside = jnp.unstack(self.inverse(W[None], jnp.stack([rows.index, rows.index + 1])[:, None]))
+        return here + rows.share * (beside - here)
 
-    def respond(self, W: Values, rows: Rows) -> tuple[Values, Values]:
+    def search_position(self, W: Values) -> Values:
+        return jnp.clip(self.inverse.position(W), 0, self.C_by_W.shape[1] - 1)
+
+    def rough_consumption(self, position: Values, rows: Rows) -> Values:
+        table, share = (x if x is None else x.astype(position.dtype) for x in (self.C_by_W, rows.share))
+        return Rows(rows.index, share).blend(lambda row: _on_line(table, row, position))
+
+    def respond(self, W: Values, row: Array) -> tuple[Values, Values]:
         """C and U(C) at marginal utility W by linear look-ups: enough to find the best segment."""
-        count = self.level_by_W.shape[1]
-        position = stage(lambda: self.inverse.position(W))
-        cell = jnp.clip(position, 0, count - 2).astype(jnp.int32)
-
-        def line(table: Array) -> Values:
-            def look_up(row: Array) -> Values:
-                left, right = (pick(table.ravel(), row * count + cell + k) for k in (0, 1))
-                return left + (position - cell) * (right - left)
-
-            return rows.blend(look_up)
-
-        return bounded_exp(line(self.inverse.log_C)), line(self.level_by_W)
+        position = stage(lambda: self.search_position(W))
+        return _on_line(self.C_by_W, row, position), _on_line(self.level_by_W, row, position)
 
     def allocation(self, problem: Problem, variables: Mapping[str, Array], C: Values, rows: Rows) -> dict[str, Array]:
         """The amount of each use. Every budget is met exactly."""
         if not problem.uses:
             return {}
         # A cubic can dip below zero beside a corner.
-        shares = jnp.maximum(interpolate(self.shares, [rows.stencil, self._stencil(C)]), self.shares.min())
+        shares = jnp.maximum(interpolate(self.shares, [rows.stencil, self._stencil(C)]), jnp.finfo(C.dtype).eps)
         by_use = dict(zip(problem.uses, jnp.unstack(shares, axis=-1), strict=True))
         budgets = {tuple(problem.household.spending): C}
         budgets |= {g: evaluate(amount, variables) for g, amount in problem.household.endowments.items()}
@@ -157,6 +159,12 @@ class Tables(eqx.Module):
             for group, amount in budgets.items()
             for use in group
         }
+
+
+def _on_line(table: Float[Array, "rows nodes"], row: Array, position: Values) -> Values:
+    cell = jnp.clip(position.astype(jnp.int32), 0, table.shape[1] - 2)
+    left, right = (pick(table.ravel(), row * table.shape[1] + cell + k) for k in (0, 1))
+    return left + (position - cell) * (right - left)
 
 
 def row_conditions(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -187,9 +195,10 @@ def tabulate(problem: Problem) -> Tables:
     falling = jnp.diff(marginal, axis=1, prepend=jnp.inf) < 0
     valid = converged & falling & (marginal > 0) & jnp.isfinite(gap)
     inverse = invert_marginal_utility(C, marginal)
-    tables = Tables(first, step, level, marginal * C, gap, shares, inverse, inverse.log_C, valid)
+    C_by_W = bounded_exp(inverse.log_C)
+    tables = Tables(first, step, level, marginal * C, gap, shares, inverse, C_by_W, C_by_W, valid)
     every_row = Rows(jnp.arange(len(level), dtype=jnp.int32)[:, None])
-    return eqx.tree_at(lambda t: t.level_by_W, tables, tables.utility(bounded_exp(inverse.log_C), every_row))
+    return eqx.tree_at(lambda t: t.level_by_W, tables, tables.utility(C_by_W, every_row))
 
 
 def _varies_by_age(model: Model, status: str) -> bool:

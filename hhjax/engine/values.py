@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from hhjax.engine.decision import by_option, drift_matrices, finalists, plan, remember, search, unpack
-from hhjax.engine.problem import Problem, open_grid, weighted
+from hhjax.engine.decision import by_option, drift_matrices, finalists, labels_of, plan, remember, unpack
+from hhjax.engine.problem import Problem, weighted
 from hhjax.engine.tables import Rows, Tables, row_of
 from hhjax.household.choice import choose
+from hhjax.household.egm import egm_step
+from hhjax.household.envelope import upper_envelope
 from hhjax.numerics.interpolation import pick
 from hhjax.numerics.smoothing import in_bandwidths, switch
 from hhjax.numerics.staging import block_elements, map_blocks, stage
@@ -36,17 +38,13 @@ def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandw
     count = lambda names: math.prod(problem.sizes[name] for name in names)
     assets, options, active = len(problem.savings), problem.options, count(problem.active)
     passive = count(problem.passive)
-    flat = lambda names: {
-        name: jnp.broadcast_to(nodes, [problem.sizes[k] for k in names]).ravel()
-        for name, nodes in open_grid({name: problem.axis(name) for name in names}).items()
-    }
     # Axes: assets, options, passive block, active.
     held = {name: x[:, None, None] for name, x in problem.choice_indices(jnp.arange(options)).items()}
-    held |= flat(problem.active)
+    held |= problem.flat_nodes(problem.active)
     resources = problem.resources({**held, problem.asset: problem.asset_nodes[:, None, None, None]})
     resources = stage(lambda: jnp.broadcast_to(resources, (assets, options, 1, active)))
     matrices = drift_matrices(problem)
-    passive_nodes = flat(problem.passive)
+    passive_nodes = problem.flat_nodes(problem.passive)
     active_shape = problem.shape[2 + len(problem.passive) :]
 
     def at_weight(step: tuple[Array, Channels]) -> Channels:
@@ -59,8 +57,7 @@ def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandw
             spread = lambda x: jnp.broadcast_to(x, (*x.shape[:-3], *batch)).reshape(*x.shape[:-3], options, -1)
             states = held | {name: pick(nodes, index)[:, None] for name, nodes in passive_nodes.items()}
             bonus = as_channels(problem.weights[mu_node], problem.bonus(states))
-            order = ("assets", "options", "block", "active")
-            rows_ahead = [stage(lambda x=x: spread(by_option(problem, matrices, pick(x, index), order))) for x in future]  # type: ignore[misc]
+            rows_ahead = [stage(lambda x=x: spread(by_option(problem, matrices, pick(x, index)))) for x in future]  # type: ignore[misc]
             values = _solve_block(
                 problem, tables, spread(rows), rows_ahead, spread(resources), spread(corner),
                 [spread(jnp.broadcast_to(x, batch)) for x in bonus], bandwidth,
@@ -85,7 +82,9 @@ def _solve_block(
     bandwidth: Array,
 ) -> list[Float[Array, "assets points"]]:
     assets, options, points = resources.shape
-    rough, labels = search(problem.savings, tables, Rows(rows), continuation[0], resources, corner, bonus[0])
+    savings, fixed, ahead = lax.stop_gradient((problem.savings, tables, continuation[0]))
+    grid = egm_step(savings, ahead, lambda W: fixed.respond(W, rows))
+    found = upper_envelope(grid, resources, corner + ahead[:1])
 
     def look_closely(label: Array) -> tuple[Channels, Array]:
         option, cell = unpack(problem, label)
@@ -102,11 +101,11 @@ def _solve_block(
         return values, tables.scale(chosen.C, row)
 
     if problem.household.taste_shock is not None:
-        values, _ = look_closely(remember(labels, problem))
+        values, _ = look_closely(remember(labels_of(problem, jnp.swapaxes(found.segment, 0, 1)), problem))
         choice = choose(values[0], problem.household.taste_shock)
         return [choice.value, *(jnp.sum(choice.probabilities * gap, axis=0) for gap in values[1:])]
 
-    best, *runner_up = finalists(problem, rough, labels)
+    best, *runner_up = finalists(problem, found, bonus[0])
     values, scale = look_closely(best)
     if runner_up and problem.members == 2:
         # The couple is indifferent where it switches option, but each spouse's value jumps.

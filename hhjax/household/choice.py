@@ -1,11 +1,12 @@
 """Discrete choices, with or without logit taste shocks. Options run along axis 0."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from hhjax.numerics.staging import stage
 
@@ -32,13 +33,15 @@ def choose(values: Options, taste_shock: ArrayLike = 0.0) -> Choice:
     )
 
 
-def best_two(values: Options, labels: Int[Array, "options *batch"]) -> tuple[Array, Array]:
-    """The labels, which must rise with the option, of the best option and the runner-up."""
+def best_two(options: Callable[[], list[tuple[Array, Array]]]) -> tuple[Array, Array]:
+    """The labels of the best option and the runner-up, from each option's value and label.
 
-    def best(open_values: list[Array]) -> Array:
+    `options` is called inside each stage, so that what it slices is not copied.
+    """
+
+    def best(pairs: list[tuple[Array, Array]]) -> Array:
         keep = lambda a, b: (jnp.where(b[0] > a[0], b[0], a[0]), jnp.where(b[0] > a[0], b[1], a[1]))
-        return reduce(keep, zip(open_values, labels, strict=True))[1]
+        return reduce(keep, pairs)[1]
 
-    first = stage(lambda: best(list(values)))
-    others = lambda: [jnp.where(k == first, -jnp.inf, v) for v, k in zip(values, labels, strict=True)]
-    return first, stage(lambda: best(others()))
+    first = stage(lambda: best(options()))
+    return first, stage(lambda: best([(jnp.where(k == first, -jnp.inf, v), k) for v, k in options()]))

@@ -40,9 +40,14 @@ def egm_step(
         continuation: The discounted expected value of each.
         respond: From W to the consumption C with U'(C) = W, and U(C).
     """
+
+    def locate_points(marginal: Row) -> tuple[Row, Row]:
+        consumption, utility = respond(marginal)
+        return as_column(savings, marginal) + consumption, utility + continuation
+
     marginal = stage(lambda: jnp.maximum(slopes(savings, continuation), 0))
-    consumption, utility = respond(marginal)
-    return stage(lambda: EndogenousGrid(as_column(savings, marginal) + consumption, utility + continuation, marginal))
+    resources, value = stage(lambda: locate_points(marginal))
+    return EndogenousGrid(resources, value, marginal)
 
 
 class Cell(NamedTuple):
@@ -77,8 +82,7 @@ def savings_in_cell(
 
     This redoes the EGM step for one cell only, so derivatives need not pass through the rest.
     """
-    marginal = stage(lambda: jnp.stack(cell.slopes(continuation)))
-    low, high = jnp.unstack(stage(lambda: inverse(marginal)))
+    low, high = jnp.unstack(inverse(stage(lambda: jnp.stack(cell.slopes(continuation)))))
     left, width = cell.nodes[1], cell.nodes[2] - cell.nodes[1]
     # On the way into a fold the endogenous points bunch, and their gap is no guide to the slope.
     span = jnp.maximum(width + high - low, 0.1 * width)

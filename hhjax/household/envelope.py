@@ -6,6 +6,7 @@ Rows run along axis 0. Any further axes are a batch, so `vmap` and broadcasting 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -52,8 +53,14 @@ def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) ->
         beyond = v1 + w1 * (resources - m1)
         return jnp.where(segment == 0, corner, jnp.where(segment > last, beyond, jnp.where(width > 0, between, v0)))
 
-    search = _by_crossings if last < _MOST_NODES_IN_A_MASK else _by_runs
-    return search(grid.resources, resources, value_on)
+    return best_segment(lambda: grid.resources, resources, value_on)
+
+
+def best_segment(nodes: Callable[[], Float[Array, "nodes *batch"]], resources: Queries, value_on: Callable[[Segments], Queries]) -> Envelope:
+    """`upper_envelope` for a caller that lays out the grid and values a segment only when asked."""
+    if jax.eval_shape(nodes).shape[0] <= _MOST_NODES_IN_A_MASK:
+        return _by_crossings(nodes, resources, value_on)
+    return _by_runs(nodes(), resources, value_on)
 
 
 def _improve(best: Envelope, segment: Segments, open_: Bool[Array, "..."], value_on: Callable) -> Envelope:
@@ -62,15 +69,15 @@ def _improve(best: Envelope, segment: Segments, open_: Bool[Array, "..."], value
     return Envelope(jnp.where(better, value, best.value), jnp.where(better, segment, best.segment))
 
 
-def _by_crossings(nodes: Array, resources: Queries, value_on: Callable) -> Envelope:
+def _by_crossings(nodes: Callable[[], Array], resources: Queries, value_on: Callable) -> Envelope:
     """For short rows: one pass of comparisons marks all of a query's candidates in a bit mask."""
 
     def crossings() -> Array:
         # Rounding keeps the order, and in float32 twice as many comparisons fit a vector.
-        query, row = resources.astype(jnp.float32), nodes.astype(jnp.float32)
+        query, row = resources.astype(jnp.float32), nodes()
         passed = jnp.ones(jnp.broadcast_shapes(query.shape, row[:1].shape), jnp.uint32)
         for k in range(len(row)):
-            passed |= jnp.where(query >= row[k : k + 1], jnp.uint32(2 << k), jnp.uint32(0))
+            passed |= jnp.where(query >= row[k : k + 1].astype(jnp.float32), jnp.uint32(2 << k), jnp.uint32(0))
         return passed & ~(passed >> 1)
 
     def lowest(mask: Array) -> Segments:
@@ -83,7 +90,7 @@ def _by_crossings(nodes: Array, resources: Queries, value_on: Callable) -> Envel
     mask = stage(crossings)
     first = stage(lambda: lowest(mask))
     start = Envelope(stage(lambda: value_on(first)), first), mask & (mask - 1)
-    return lax.while_loop(lambda state: jnp.max(state[1]) != 0, try_next, start)[0]
+    return lax.while_loop(lambda state: jnp.any(state[1] != 0), try_next, start)[0]
 
 
 def _by_runs(nodes: Array, resources: Queries, value_on: Callable) -> Envelope:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from hhjax.numerics.curves import interpolate_curve, tiny
 from hhjax.numerics.interpolation import at_node, even_cubic_stencil, interpolate, pick
 from hhjax.numerics.logarithm import log
+from hhjax.numerics.staging import stage
 
 Values = Float[Array, "*points"]
 Row = Int[Array, "#*points"] | int
@@ -30,14 +31,17 @@ class InverseMarginalUtility(eqx.Module):
 
     def __call__(self, W: Values, row: Row = 0) -> Values:
         """The C at which utility function number `row` has slope W."""
-        position = self.position(W)
+        position = stage(lambda: self.position(W))
         count = self.log_C.shape[1]
         inside = jnp.clip(position, 0, count - 1)
         rows = jnp.asarray(row, jnp.int32)
-        log_C = interpolate(self.log_C, [at_node(rows), even_cubic_stencil(inside, count)])
-        rises = self.log_C[:, 1::count - 2] - self.log_C[:, 0::count - 2]
-        rise = pick(rises.ravel(), 2 * rows + (position > 0))
-        return bounded_exp(log_C + (position - inside) * rise)
+
+        def look_up() -> Values:
+            log_C = interpolate(self.log_C, [at_node(rows), even_cubic_stencil(inside, count)])
+            end = rows * count + jnp.where(position > 0, count - 2, 0)
+            return log_C + (position - inside) * (pick(self.log_C.ravel(), end + 1) - pick(self.log_C.ravel(), end))
+
+        return bounded_exp(stage(look_up))
 
     def position(self, W: Values) -> Values:
         """Where W lies in the table, counted in nodes."""

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-_MOST_NODES_TO_COMPARE = 64
+from hhjax.numerics.staging import stage
+
+_MOST_CELLS_TO_COMPARE = 40
 
 
 class Stencil(NamedTuple):
     """Weights on the consecutive nodes from `start` on, for any array of points."""
 
     start: Int[Array, "*points"]
-    weights: Sequence[Float[Array, "*points"]]
+    weights: Sequence[Float[Array, "*points"]] | Float[Array, "width *points"]
 
 
 def total(terms: Sequence[Array]) -> Array:
@@ -44,16 +46,18 @@ def as_column(row: Shaped[Array, " n"], like: Shaped[Array, "m *batch"]) -> Arra
 
 def locate(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Int[Array, "*points"]:
     """The cell that holds each point; the end cells reach outward without limit."""
-    inner = nodes[1:-1]
-    if len(inner) == 0:
-        return jnp.zeros(jnp.shape(x), jnp.int32)
-    if len(nodes) <= _MOST_NODES_TO_COMPARE:
-        return jnp.sum(as_column(inner, x[None]) <= x[None], axis=0, dtype=jnp.int32)
-    return jnp.searchsorted(inner, x, side="right").astype(jnp.int32)
+    cell, cells = jnp.zeros(jnp.shape(x), jnp.int32), len(nodes) - 1
+    if cells <= _MOST_CELLS_TO_COMPARE:
+        return total([cell, *((nodes[k] <= x).astype(jnp.int32) for k in range(1, cells))])
+    while cells > 1:
+        half = cells // 2
+        cell = jnp.where(pick(nodes, cell + half) <= x, cell + half, cell)
+        cells -= half
+    return cell
 
 
 def at_node(index: Int[Array, "*points"]) -> Stencil:
-    return Stencil(index.astype(jnp.int32), [jnp.ones(index.shape)])
+    return Stencil(index.astype(jnp.int32), [jnp.ones(())])
 
 
 def linear_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Stencil:
@@ -61,27 +65,47 @@ def linear_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Ste
     cell = locate(nodes, x)
     if len(nodes) == 1:
         return at_node(cell)
-    left = pick(nodes, cell)
-    share = (x - left) / (pick(nodes, cell + 1) - left)
+    share = (x - pick(nodes, cell)) / pick(nodes[1:] - nodes[:-1], cell)
     return Stencil(cell, [1 - share, share])
 
 
+def _cubic_pieces(nodes: Float[Array, " n"]) -> Float[Array, "4 pieces 4"]:
+    """Each piece's four weights, as polynomials in the distance from the first of its nodes.
+
+    The pieces are the line below the nodes, the cells, and the line above.
+    """
+    count = len(nodes)
+    starts = np.clip(np.arange(-2, count - 1), 0, count - 4)
+    # For piece p and weight k: the node's own distance, then that of the other three.
+    order = (np.arange(4)[:, None] + np.arange(4)) % 4
+    own, a, b, c = (nodes[starts[:, None] + order[:, i]] - nodes[starts, None] for i in range(4))
+    cubic = jnp.stack([-a * b * c, a * b + a * c + b * c, -(a + b + c), jnp.ones_like(a)])
+    cubic /= (own - a) * (own - b) * (own - c)
+    # At an end, weight k is the line from one at its own node to zero at its partner's.
+    piece, k = np.indices((count + 1, 4))
+    low, high = (piece == 0) & (k < 2), (piece == count) & (k >= 2)
+    partner = jnp.where(k % 2 == 0, a, c)
+    line = jnp.stack([-partner, jnp.ones_like(a), 0 * a, 0 * a]) / (own - partner)
+    return jnp.where((piece == 0) | (piece == count), jnp.where(low | high, line, 0), cubic)
+
+
 def cubic_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Stencil:
-    """The cubic through the four nearest nodes, and the end chords beyond the end nodes."""
-    width = min(4, len(nodes))
-    line = linear_stencil(nodes, x)
-    if width <= 2:
-        return line
-    start = jnp.clip(line.start - 1, 0, len(nodes) - width)
-    knots = [pick(nodes, start + k) for k in range(width)]
-    inside = (x >= nodes[0]) & (x <= nodes[-1])
-    weights = []
-    for k, knot in enumerate(knots):
-        others = knots[:k] + knots[k + 1 :]
-        cubic = math.prod(x - z for z in others) / math.prod(knot - z for z in others)
-        chord = total([jnp.where(line.start + i == start + k, line.weights[i], 0) for i in (0, 1)])
-        weights.append(jnp.where(inside, cubic, chord))
-    return Stencil(start, weights)
+    """The cubic through the four nearest nodes, and the end chords beyond the end nodes.
+
+    With fewer than four nodes it is linear.
+    """
+    if len(nodes) < 4:
+        return linear_stencil(nodes, x)
+    coefficients = stage(lambda: _cubic_pieces(nodes))
+    piece = stage(lambda: locate(nodes, x) + (x >= nodes[0]) + (x > nodes[-1]))
+    start = jnp.clip(piece - 2, 0, len(nodes) - 4)
+
+    def weights() -> Array:
+        entry = 4 * piece[None] + as_column(jnp.arange(4, dtype=jnp.int32), piece[None])
+        distance = (x - pick(nodes, start))[None]
+        return reduce(lambda sum_, power: sum_ * distance + power, [pick(c.ravel(), entry) for c in coefficients[::-1]])
+
+    return Stencil(start, stage(weights))
 
 
 def even_cubic_stencil(position: Float[Array, "*points"], count: int) -> Stencil:
@@ -98,42 +122,40 @@ def as_matrix(stencil: Stencil, count: int) -> Float[Array, "*points count"]:
     return total([jnp.where(offset == k, w[..., None], 0) for k, w in enumerate(stencil.weights)])
 
 
-def _flatten(table: Array, stencils: Sequence[Stencil]) -> tuple[Array, list[int], Array]:
-    """The table with its interpolated axes merged, their strides, and each first corner."""
-    shape = table.shape[: len(stencils)]
-    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    first = total([s.start * stride for s, stride in zip(stencils, strides, strict=True)])
-    return table.reshape(-1, *table.shape[len(stencils) :]), strides, first
-
-
 def interpolate(table: Float[Array, "..."], stencils: Sequence[Stencil]) -> Float[Array, "..."]:
     """Interpolate the leading axes of `table`, one stencil an axis; further axes are kept."""
-    rows, strides, first = _flatten(table, stencils)
+    strides = [math.prod(table.shape[axis + 1 : len(stencils)]) for axis in range(len(stencils))]
+    first = total([s.start * stride for s, stride in zip(stencils, strides, strict=True)])
+    rows = table.reshape(-1, *table.shape[len(stencils) :])
     kept = (None,) * (rows.ndim - 1)
-    # One gather for all corners: in reverse mode each gather costs a copy of the table.
-    corners = np.indices([len(s.weights) for s in stencils])
-    offsets = np.tensordot(strides, corners, 1).astype(np.int32)
-    values = pick(rows, first + offsets[..., *(None,) * first.ndim]).astype(float)
-    for stencil in stencils:
-        terms = zip(stencil.weights, jnp.unstack(values), strict=True)
-        values = total([weight[..., *kept] * value for weight, value in terms])
-    return values
+
+    def along(axis: int, offset: int) -> Array:
+        # A gather for each corner fuses into one loop, which one large gather does not.
+        if axis == len(stencils):
+            return pick(rows, first + offset).astype(float)
+        weights = stencils[axis].weights
+        if len(weights) == 1:
+            return along(axis + 1, offset)
+        return total([w[..., *kept] * along(axis + 1, offset + k * strides[axis]) for k, w in enumerate(weights)])
+
+    return along(0, 0)
 
 
-def interpolate_simplex(table: Float[Array, "..."], stencils: Sequence[Stencil]) -> Array:
-    """`interpolate` for linear stencils, from k + 1 corners of the cell instead of 2^k."""
-    rows, strides, first = _flatten(table, stencils)
-    kept = (None,) * (rows.ndim - 1)
+def simplex(stencils: Sequence[Stencil], strides: Sequence[int]) -> list[tuple[Array, Array]]:
+    """Flat indices and weights that interpolate linearly from k + 1 corners of a cell, not 2^k.
+
+    The corners lie on the walk along the axes that takes the largest share first.
+    """
+    corner = total([s.start * stride for s, stride in zip(stencils, strides, strict=True)])
     moves = [(s.weights[1], n) for s, n in zip(stencils, strides, strict=True) if len(s.weights) == 2]
-    # Walk from the first corner along the axes, the one with the largest share first.
-    result = pick(rows, first)
-    for i, (share, stride) in enumerate(moves):
-        earlier = [
-            jnp.where((other >= share) if k < i else (other > share), step, 0)
-            for k, (other, step) in enumerate(moves)
-            if k != i
-        ]
-        before = total([first, *earlier]).astype(jnp.int32)
-        rise = pick(rows, before + stride) - pick(rows, before)
-        result = result + share[..., *kept] * rise
-    return result
+    ranks = [
+        total([((x >= share) if k < i else (x > share)).astype(jnp.int32) for k, (x, _) in enumerate(moves)])
+        for i, (share, _) in enumerate(moves)
+    ]
+    corners, left = [], jnp.ones(corner.shape)
+    for place in range(len(moves)):
+        now = [rank == place for rank in ranks]
+        share = total([jnp.where(here, x, 0) for here, (x, _) in zip(now, moves, strict=True)])
+        corners.append((corner, left - share))
+        corner, left = corner + total([here * jnp.int32(n) for here, (_, n) in zip(now, moves, strict=True)]), share
+    return [*corners, (corner, left)]
