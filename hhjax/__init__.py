@@ -15,5 +15,6 @@ from hhjax.runtime import setup
 from hhjax.simulation import simulate
 from hhjax.smoothing import Smoothing
 from hhjax.solution import Solution, solve
+from hhjax.within_period import within_period
 
 __version__ = "0.1.0"

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hhjax.declaration.model import Model, declare_at
-from hhjax.engine.lives import OFF_GRID, Record
+from hhjax.engine.records import OFF_GRID, Record, choice_columns, column_names
 from hhjax.engine.problem import Period, cell_shape
 from hhjax.errors import InputError, unknown
 from hhjax.numerics.quantiles import quantile
@@ -29,8 +29,8 @@ class Panel(eqx.Module):
 
     In a model with marriage a row follows a woman and a man, together or apart. Personal
     columns, such as `l_w`, hold in either status. A couple's columns, such as `C`, and a
-    single's, such as `C_single_w`, hold what would be done in that status even in rows
-    of the other, so condition on `panel["married"]`. `to_frame` blanks those entries.
+    single's, such as `C_single_w`, mean nothing in rows of the other status, so condition
+    on `panel["married"]`. They are zero there, and NaN in `to_frame`.
 
     Write moments with `mean`, `variance`, `quantile`, `indicator` and `share_below`, and
     combine conditions by multiplying. These leave out the dead and have useful
@@ -49,7 +49,8 @@ class Panel(eqx.Module):
 
     @property
     def columns(self) -> list[str]:
-        return ["t", "age", "alive", *declare_at(self.model, 0).types, *self._record.columns]
+        period = Period(self.model, 0, 0)
+        return ["t", "age", "alive", *period.types, *column_names(period)]
 
     @property
     def off_grid(self) -> Scalar:
@@ -81,7 +82,7 @@ class Panel(eqx.Module):
         """One where a discrete column meets `condition`, with a derivative as households switch."""
         if name not in self._record.chosen:
             return jnp.asarray(condition(self[name]), float)
-        values = jax.vmap(lambda t: _choice_values(Period(self.model, t, 0), name))(jnp.arange(self.shape[1]))
+        values = jax.vmap(lambda t: choice_columns(Period(self.model, t, 0))[name])(jnp.arange(self.shape[1]))
         met = jnp.asarray(condition(values), float).T
         return sum((x * m[None] for x, m in zip(self._record.chosen[name], met, strict=True)), jnp.zeros(()))
 
@@ -135,8 +136,3 @@ class Panel(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Panel of {self.shape[0]:,} households over {self.shape[1]} periods: {', '.join(self.columns)}"
-
-
-def _choice_values(period: Period, column: str) -> Array:
-    name, _, sex = column.partition("_single_")
-    return (period.problems[f"single_{sex}"] if sex else period.main).choices[name]

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike
 
 from hhjax.declaration.model import Model, as_arrays, is_traced
 from hhjax.engine.backward import Outlook
-from hhjax.engine.devices import fit_slots
-from hhjax.engine.diagnosis import check_flags, check_memory, check_solve, known
-from hhjax.engine.forward import chunk_size, simulate_all
-from hhjax.engine.lives import Record
+from hhjax.engine.devices import fit_slots, to_one_device
+from hhjax.engine.diagnosis import check_flags, check_memory, check_tables, check_values_found, known
+from hhjax.engine.forward import by_household, chunk_size, find_seats, simulate_all
+from hhjax.engine.records import Record
 from hhjax.engine.population import Seating, seat, stratified_cells
 from hhjax.engine.problem import Period, cell_shape
 from hhjax.engine.tables import Tables
@@ -83,10 +83,17 @@ def simulate(solution: Solution, *, n: int | None = None, seed: ArrayLike = 0, i
     if not isinstance(solution, Solution):
         raise InputError(f"simulate needs the result of hhjax.solve(model), not {type(solution).__name__}.")
     model, tables, outlook, smoothing = solution.model, solution._tables, solution._outlook, solution._smoothing
-    check_solve(model, {status: table.valid for status, table in tables.items()}, outlook.first_bad)
+    check_tables(model, tables)
+    check_values_found(model, outlook.first_bad)
     check_memory(model, keep_all_cells=True, households=0 if n is None else check_count("n", n))
     seating, given = population(model, n, initial)
     record = _simulate(as_arrays(model), tables, outlook, seating, given, as_key(seed), as_arrays(smoothing))
+    seats = find_seats(to_one_device(record.number), len(seating.cells))
+    # Column by column, so that the panel is never in memory twice.
+    seated, structure = jax.tree.flatten(record)
+    del record
+    unseat = lambda: jax.block_until_ready(by_household(to_one_device(seated.pop(0)), seats))
+    record = structure.unflatten([unseat() for _ in range(structure.num_leaves)])
     check_flags(record.flags, {name: record.columns[name] for name in Period(model, 0, 0).main.axes})
     for name, finite in (known(_finite_by_period(record.columns)) or {}).items():
         for t in np.flatnonzero(~finite)[:1]:

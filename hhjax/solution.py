@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool
 from hhjax.declaration.model import Model, as_arrays, check_model, declare_at, is_traced
 from hhjax.engine.backward import Outlook, solve_cell
 from hhjax.engine.devices import arrange, cell_of_slot, on_devices
-from hhjax.engine.diagnosis import all_sound, check_memory, check_solve
+from hhjax.engine.diagnosis import all_sound, check_memory, check_values_found, checked_tables
 from hhjax.engine.problem import cell_shape
-from hhjax.engine.tables import Tables, tabulate_all
+from hhjax.engine.tables import Tables
 from hhjax.errors import InputError, unknown
 from hhjax.progress import progress_bar, tick
 from hhjax.queries import evaluate_at
@@ -68,7 +68,7 @@ def checked(model: Any) -> Model:
 
 
 @partial(jax.jit, static_argnames="progress")
-def _solve(model: Model, smoothing: Smoothing, progress: bool) -> tuple[dict[str, Tables], Outlook]:
+def _solve(model: Model, tables: dict[str, Tables], smoothing: Smoothing, progress: bool) -> Outlook:
     def work(shared: tuple, cells: Array) -> Outlook:
         def one_cell(cell: Array) -> Outlook:
             outlook = solve_cell(shared[0], shared[1], cell, shared[2])
@@ -78,8 +78,8 @@ def _solve(model: Model, smoothing: Smoothing, progress: bool) -> tuple[dict[str
 
         return jax.lax.map(one_cell, cells)
 
-    cells, tables = math.prod(cell_shape(declare_at(model, 0))), tabulate_all(model)
-    return tables, on_devices(work, arrange(cells)[0], (model, tables, smoothing), jnp.asarray(cell_of_slot(cells)))
+    cells = math.prod(cell_shape(declare_at(model, 0)))
+    return on_devices(work, arrange(cells)[0], (model, tables, smoothing), jnp.asarray(cell_of_slot(cells)))
 
 
 def solve(model: Model, *, method: str = "iegm", smoothing: Smoothing | bool = True, progress: bool = False) -> Solution:
@@ -104,6 +104,7 @@ def solve(model: Model, *, method: str = "iegm", smoothing: Smoothing | bool = T
     progress = progress and not is_traced(model)
     steps = len(cell_of_slot(math.prod(cell_shape(declare_at(model, 0)))))
     with progress_bar(progress, "Solving", steps, "type"):
-        tables, outlook = _solve(as_arrays(model), as_arrays(smoothing), progress)
-        check_solve(model, {status: table.valid for status, table in tables.items()}, outlook.first_bad)
+        tables = checked_tables(model)
+        outlook = _solve(as_arrays(model), tables, as_arrays(smoothing), progress)
+        check_values_found(model, outlook.first_bad)
     return Solution(model, tables, outlook, smoothing)

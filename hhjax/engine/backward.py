@@ -1,5 +1,6 @@
 """Backward induction for one cell of types."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,8 @@ from hhjax.engine.values import as_members, solve_values
 from hhjax.numerics.interpolation import as_column
 from hhjax.smoothing import Smoothing
 
-keep_searches = jax.checkpoint_policies.save_only_these_names(SEARCH_RESULT)
+# In reverse mode, keep what the searches found and work out the rest again.
+recomputed = partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(SEARCH_RESULT), prevent_cse=False)
 
 
 class Outlook(NamedTuple):
@@ -47,6 +49,7 @@ def _typical_worth(couple: Problem, outside: Array) -> Array:
 
 
 def solve_cell(model: Model, all_tables: dict[str, Tables], cell: Array, smoothing: Smoothing) -> Outlook:
+    @recomputed
     def step(expected: dict[str, Array], t: Array) -> tuple[dict[str, Array], Outlook]:
         period, tables = Period(model, t, cell), tables_at(all_tables, t)
         continuation, values = {}, {}
@@ -71,5 +74,4 @@ def solve_cell(model: Model, all_tables: dict[str, Tables], cell: Array, smoothi
     start = Period(model, 0, cell)
     after_death = {s: jnp.zeros((p.members, *p.shape)) for s, p in start.problems.items()}
     periods = jnp.arange(start.economy.periods, dtype=jnp.int32)
-    step = jax.checkpoint(step, policy=keep_searches, prevent_cse=False)
     return lax.scan(step, after_death, periods, reverse=True)[1]

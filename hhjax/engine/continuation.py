@@ -14,10 +14,10 @@ from hhjax.household.bargaining import bargain
 from hhjax.household.expectation import expect, transition_matrix
 from hhjax.numerics.curves import interpolate_curve
 from hhjax.numerics.grids import subdivide
-from hhjax.numerics.interpolation import as_column, as_matrix, cubic_stencil
+from hhjax.numerics.interpolation import as_column, cubic_stencil, total
 from hhjax.numerics.quadrature import Rule, dense_normal, gauss_hermite, product_rule
 from hhjax.numerics.smoothing import indicator
-from hhjax.numerics.staging import block_elements, map_blocks, stage
+from hhjax.numerics.staging import block_elements, divisor_near, stage
 
 Members = Float[Array, "members mu *states"]
 
@@ -49,34 +49,37 @@ def value_of_entering_married(couple: Problem, surplus: Members, outside: Member
     marriage = marriage_of(couple.period)
     name = _resolved(couple)
 
-    def gains(rows: Float[Array, "2 mu batch"]) -> Array:
-        outcome = bargain(marriage.commitment, couple.weights, rows[0], rows[1], None, marriage.nash_power)
+    def gains(S_w: Float[Array, "mu *batch"], S_m: Float[Array, "mu *batch"]) -> list[Array]:
+        outcome = bargain(marriage.commitment, couple.weights, S_w, S_m, None, marriage.nash_power)
         # Under the other protocols both surpluses are zero where the marriage ends: nothing jumps.
         jumps = marriage.commitment == "mutual"
         stays = indicator(outcome.together, outcome.margin, bandwidth) if jumps else outcome.together
-        return jnp.stack([jnp.broadcast_to(stays * s, rows.shape[1:]) for s in (outcome.surplus_w, outcome.surplus_m)])
+        return [jnp.broadcast_to(stays * s, S_w.shape) for s in (outcome.surplus_w, outcome.surplus_m)]
 
     if name is None:
-        return outside + gains(surplus.reshape(*surplus.shape[:2], -1)).reshape(surplus.shape)
+        return outside + jnp.stack(gains(*surplus.reshape(*surplus.shape[:2], -1))).reshape(surplus.shape)
 
     # The surplus is smooth in this state, but what bargaining makes of it is not.
     nodes, axis = couple.nodes[name], 2 + couple.axes.index(name)
     splits = math.ceil(((couple.shocked()[name].resolution or 0) - 1) / (len(nodes) - 1))
     fine = subdivide(nodes, max(splits, 1))
-    refine = as_matrix(cubic_stencil(nodes, fine), len(nodes))
-    shock = _shock_matrix(couple, name, fine)
-    leading = jnp.moveaxis(surplus, axis, 0)
-    columns = leading.reshape(*leading.shape[:3], -1)
+    between, shock = cubic_stencil(nodes, fine), _shock_matrix(couple, name, fine)
 
-    def block(index: Array) -> Array:
-        rows = stage(lambda: expect(refine, columns[..., index], 0))
-        return jnp.moveaxis(expect(shock, stage(lambda: jax.vmap(gains)(rows)), 0), -1, 0)
+    def block(coarse: Float[Array, "2 mu nodes batch"]) -> Array:
+        def refine(rows: Array) -> Array:
+            return stage(lambda: total([w[None, :, None] * rows[:, between.start + k] for k, w in enumerate(between.weights)]))
 
-    most = 2 * block_elements() // (len(fine) * len(couple.weights))
-    gain = jnp.moveaxis(map_blocks(block, columns.shape[-1], most), 0, -1).reshape(leading.shape)
+        refined = [refine(rows) for rows in coarse]
+        kept = stage(lambda: gains(*(rows.reshape(len(rows), -1) for rows in refined)))
+        return jnp.stack([expect(shock, x.reshape(refined[0].shape), 1) for x in kept])
+
+    columns = jnp.moveaxis(surplus, axis, 2)
+    width = divisor_near(math.prod(columns.shape[3:]), 2 * block_elements() // (len(fine) * len(couple.weights)))
+    blocks = jnp.moveaxis(columns.reshape(*columns.shape[:3], -1, width), 3, 0)
+    gain = jnp.moveaxis(jax.lax.map(block, blocks), 0, 3).reshape(columns.shape)
     if outside.shape[axis] > 1:
         outside = expect(_shock_matrix(couple, name, nodes), outside, axis)
-    return outside + jnp.moveaxis(gain, 0, axis)
+    return outside + jnp.moveaxis(gain, 2, axis)
 
 
 def expected_value(problem: Problem, entering: Members) -> Members:

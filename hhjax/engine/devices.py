@@ -36,6 +36,11 @@ def on_devices(work: Callable[[Any, Any], Any], devices: int, shared: Any, split
     return spread(shared, split)
 
 
+def to_one_device(x: Array) -> Array:
+    """Collect an array that is spread over devices, unless a transformation is tracing it."""
+    return x if isinstance(x, jax.core.Tracer) or len(x.devices()) == 1 else jax.device_put(x, jax.devices()[0])
+
+
 def read_slot(x: Array, slot: Array | int, t: Array | int) -> Array:
     """`x[slot, t]`, taken from the device that holds it so that the rest does not move."""
     if isinstance(slot, int) and isinstance(t, int) and not isinstance(x, np.ndarray | jax.core.Tracer):

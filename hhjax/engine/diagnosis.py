@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hhjax.declaration.model import Model, is_traced
+from hhjax.declaration.model import Model, as_arrays, is_traced
 from hhjax.engine.devices import arrange
-from hhjax.engine.lives import IN_DEBT, NOT_FINITE
+from hhjax.engine.records import IN_DEBT, NOT_FINITE, column_names
 from hhjax.engine.problem import Period, cell_shape
-from hhjax.engine.tables import Tables, row_conditions
+from hhjax.engine.tables import Tables, row_conditions, tabulate_all
 from hhjax.errors import NumericalError, TooLargeError
 
 _GIB = 2**30
@@ -36,12 +36,18 @@ def all_sound(tables: Mapping[str, Tables], first_bad: Mapping[str, Array]) -> A
     return jnp.stack(flags).all()
 
 
-def check_solve(model: Model, valid: Mapping[str, Array], first_bad: Mapping[str, Array]) -> None:
-    """Raise for a failed table or a value that is not finite, if that can be known here."""
-    facts = known((model, valid, first_bad))
+def checked_tables(model: Model) -> dict[str, Tables]:
+    tables = tabulate_all(as_arrays(model))
+    check_tables(model, tables)
+    return tables
+
+
+def check_tables(model: Model, tables: Mapping[str, Tables]) -> None:
+    """Raise for a within-period problem that failed, if that can be known here."""
+    facts = known((model, {status: table.valid for status, table in tables.items()}))
     if facts is None:
         return
-    model, valid, first_bad = facts
+    model, valid = facts
     for status, flags in valid.items():
         for t, row, node in np.argwhere(~np.asarray(flags))[:1]:
             problem = Period(model, t, 0).problems[status]
@@ -55,6 +61,14 @@ def check_solve(model: Model, valid: Mapping[str, Array], first_bad: Mapping[str
                 f"{_listed(where)}. Check that utility is finite, increasing and strictly concave in C there, "
                 "or narrow the consumption_range."
             )
+
+
+def check_values_found(model: Model, first_bad: Mapping[str, Array]) -> None:
+    """Raise for a value that is not finite, if that can be known here."""
+    facts = known((model, first_bad))
+    if facts is None:
+        return
+    model, first_bad = facts
     # Periods are solved backwards, so the last bad one is the source.
     failures = [(t, s != "married", s, slot) for s, x in first_bad.items() for slot, t in np.argwhere(np.asarray(x) >= 0)]
     if failures:
@@ -110,8 +124,7 @@ def check_memory(model: Model, keep_all_cells: bool, households: int = 0) -> Non
     problems = period.problems.values()
     stored = periods * sum(math.prod(p.shape) * (size + 8 * (p.members - 1)) for p in problems)
     working = size * sum(math.prod(p.shape) * (12 * p.members + p.options) for p in problems)
-    columns = sum(len(p.axes) + len(p.choices) + len(p.uses) + len(p.household.outputs) + 5 for p in problems)
-    panel = 2 * size * columns * periods * households
+    panel = 3 * size * len(column_names(period)) * periods * households // 2
     needed = devices * ((rounds * keep_all_cells + 1) * stored + working) + panel
     available = _available_bytes()
     if needed > available:

@@ -1,7 +1,7 @@
 """One period in the lives of a chunk of simulated households.
 
-Every household is carried as a couple and as two singles at once, and `married` says which
-is real. That keeps shapes fixed, and gives derivatives the other side of each divorce.
+Shapes are fixed, so every household is carried as a couple and as two singles, and `married`
+says which is real. Derivatives need the other side of each divorce too, so they work out both.
 """
 
 from collections.abc import Mapping
@@ -16,19 +16,17 @@ from jaxtyping import Array, Float, Int
 from hhjax.declaration.economy import in_couple
 from hhjax.declaration.formulas import evaluate
 from hhjax.engine.marriage import after_divorce, divorce_costs, marriage_of, singles_of, surplus_at
-from hhjax.engine.policy import Candidate, Policy, decide, describe, rows_of, utility_names
+from hhjax.engine.policy import Candidate, Policy, decide, describe, rows_of
 from hhjax.engine.population import Start
 from hhjax.engine.problem import Period, Problem, States
+from hhjax.engine.records import IN_DEBT, NOT_FINITE, OFF_GRID, Record, column_name
 from hhjax.household.bargaining import Bargain, bargain, nash_bargain
 from hhjax.numerics.interpolation import take
-from hhjax.numerics.smoothing import in_bandwidths, indicator, score, switch
+from hhjax.numerics.smoothing import in_bandwidths, indicator, is_differentiated, score, switch
 from hhjax.numerics.staging import stage, when
 from hhjax.smoothing import Smoothing
 
 Values = Float[Array, " households"]
-
-# Bits of a record's flags.
-NOT_FINITE, IN_DEBT, OFF_GRID = 1, 2, 4
 
 
 class Lives(NamedTuple):
@@ -40,30 +38,15 @@ class Lives(NamedTuple):
     married: Values
     weight: Values
     """One while alive, with the derivative of the likelihood of its random events."""
+    household: Int[Array, " households"]
 
 
-class Record(NamedTuple):
-    """What a panel keeps of a period."""
-
-    columns: dict[str, Values]
-    chosen: dict[str, list[Values]]
-    """For each discrete choice, an indicator of each of its values."""
-    weight: Values
-    flags: Int[Array, " households"]
-
-
-def begin(period: Period, start: Start) -> Lives:
+def begin(period: Period, start: Start, household: Array) -> Lives:
     states = {period.main.status: start.states}
     if period.economy.marriage:
         states |= {f"single_{sex}": x for sex, x in after_divorce(period, start.states).items()}
     mu = jnp.ones_like(start.weight) if start.mu is None else start.mu
-    return Lives(states, mu, start.married, start.weight)
-
-
-def column_name(name: str, sex: str, couple_names: Mapping[str, object]) -> str:
-    """Where a single's variable goes: in her or his own column if the couple has one."""
-    own = f"{name.removesuffix('_j')}_{sex}"
-    return own if own in couple_names and name not in couple_names else f"{name}_single_{sex}"
+    return Lives(states, mu, start.married, start.weight, household)
 
 
 def _draw_name(problem: Problem, name: str) -> str:
@@ -94,6 +77,15 @@ class _Conduct(NamedTuple):
     scale: Values
 
 
+class _Turn(NamedTuple):
+    columns: dict[str, Values]
+    chosen: dict[str, list[Values]]
+    scale: Values
+    flags: Int[Array, " households"]
+    next_states: States
+    likelihood: Values
+
+
 def _act(policy: Policy, states: States, mu: Values, draws: Mapping[str, Values], bandwidth: Array) -> _Conduct:
     problem, tastes = policy.problem, None
     if problem.household.taste_shock is not None:
@@ -105,7 +97,7 @@ def _act(policy: Policy, states: States, mu: Values, draws: Mapping[str, Values]
         held = states | indices
         columns = describe(policy, states, mu, candidate)
         if tastes is not None:
-            columns |= {k: columns[k] + take(tastes, candidate.option[None])[0] for k in utility_names(problem)}
+            columns |= {k: columns[k] + take(tastes, candidate.option[None])[0] for k in problem.utilities}
         chosen = {k: [(i == v).astype(float) for v in range(len(problem.choices[k]))] for k, i in indices.items()}
         ends = {k: list(problem.transition(k, held)) if k in problem.markov else problem.drift(k, held) for k in problem.nodes}
         return columns, chosen, jax.tree.map(lambda x: jnp.broadcast_to(x, mu.shape), ends)
@@ -140,8 +132,8 @@ def _move_on(problem: Problem, conduct: _Conduct, draws: Mapping[str, Values]) -
     return {name: jnp.broadcast_to(x, savings.shape) for name, x in states.items()}, likelihood
 
 
-def _flags(problem: Problem, conduct: _Conduct, policy: Policy) -> Array:
-    columns = conduct.columns
+def _flags(policy: Policy, columns: Mapping[str, Values]) -> Array:
+    problem = policy.problem
     off_grid = columns["C"] > policy.tables.highest
     for name in problem.axes:
         if name not in problem.markov:
@@ -152,7 +144,7 @@ def _flags(problem: Problem, conduct: _Conduct, policy: Policy) -> Array:
     return NOT_FINITE * ~jnp.isfinite(columns["C"]) + IN_DEBT * in_debt + OFF_GRID * off_grid
 
 
-def _negotiate(period: Period, surplus: Array, lives: Lives, nash_at_first: bool) -> Bargain:
+def negotiate(period: Period, surplus: Array, lives: Lives, nash_at_first: bool) -> Bargain:
     """Bargaining from the weight that a couple brings, or in period 0 over whether it forms."""
     couple, marriage = period.main, marriage_of(period)
     states = lives.states[couple.status]
@@ -166,49 +158,55 @@ def _negotiate(period: Period, surplus: Array, lives: Lives, nash_at_first: bool
     return jax.tree.map(lambda a, b: jnp.where(period.t == 0, a, b), first, outcome)
 
 
+def _take_turn(policy: Policy, states: States, mu: Values, draws: Mapping[str, Values], bandwidth: Array, needed: Array) -> _Turn:
+    """One status's period. It is all zeros for the households that do not need it."""
+
+    def work() -> _Turn:
+        conduct = _act(policy, states, mu, draws, bandwidth)
+        flags = _flags(policy, conduct.columns)
+        return _Turn(conduct.columns, conduct.chosen, conduct.scale, flags, *_move_on(policy.problem, conduct, draws))
+
+    return jax.tree.map(lambda x: jnp.where(needed, x, 0), when(jnp.any(needed), work))
+
+
 def live(
     period: Period,
     policies: Mapping[str, Policy],
-    surplus: Array | None,
     lives: Lives,
+    outcome: Bargain | None,
     bits: Int[Array, "draws households"],
     smoothing: Smoothing,
-    nash_at_first: bool,
 ) -> tuple[Lives, Record]:
-    """Bargain, choose, and draw the shocks that begin the next period."""
+    """Choose, given the outcome of any bargaining, and draw the shocks that begin the next period."""
     main = period.main
     # 23 bits, so that float32 and float64 get the same numbers, and never 0 or 1.
     draws = dict(zip(draw_names(period), ((bits >> 9).astype(float) + 0.5) / 2**23, strict=True))
-    states, mu, married = dict(lives.states), lives.mu, lives.married
-    if surplus is not None:
-        outcome = _negotiate(period, surplus, lives, nash_at_first)
-        mu = outcome.mu
-    conduct = {main.status: _act(policies[main.status], states[main.status], mu, draws, smoothing.choice)}
-    columns, chosen = dict(conduct[main.status].columns), dict(conduct[main.status].chosen)
-    flags = _flags(main, conduct[main.status], policies[main.status])
+    mu, married, together, both = lives.mu, lives.married, lives.married > 0, jnp.array(False)
+    if outcome is not None:
+        mu, together, both = outcome.mu, together & outcome.together, is_differentiated(outcome.margin)
+    turn = _take_turn(policies[main.status], lives.states[main.status], mu, draws, smoothing.choice, together | both)
+    columns, chosen, states = dict(turn.columns), dict(turn.chosen), {main.status: turn.next_states}
+    flags, weight = jnp.where(together, turn.flags, 0), jnp.where(together, score(turn.likelihood), 1)
 
-    if surplus is not None:
-        married = lives.married * indicator(outcome.together, outcome.margin, smoothing.divorce * conduct[main.status].scale)
-        columns |= {"mu": mu, "married": married, "divorce": lives.married - married}
-        flags = jnp.where(married > 0, flags, flags & NOT_FINITE)
-        parting = lives.married * ~outcome.together
-        apart = after_divorce(period, states[main.status])
+    if outcome is not None:
+        married = lives.married * indicator(outcome.together, outcome.margin, smoothing.divorce * turn.scale)
+        columns |= {"mu": jnp.where(together | both, mu, 0), "married": married, "divorce": lives.married - married}
+        parting, apart = lives.married * ~outcome.together, after_divorce(period, lives.states[main.status])
         for sex, single in singles_of(period).items():
-            own = {k: _as_single(x, apart[sex][k], married, parting) for k, x in states[single.status].items()}
-            alone = _act(policies[single.status], own, jnp.ones_like(mu), draws, smoothing.choice)
-            conduct[single.status] = alone
-            flags |= jnp.where(married > 0, 0, _flags(single, alone, policies[single.status]))
-            for merged, theirs in ((columns, alone.columns), (chosen, alone.chosen)):
-                _merge(merged, theirs, sex, married, conduct[main.status].columns)
+            own = {k: _as_single(x, apart[sex][k], married, parting) for k, x in lives.states[single.status].items()}
+            turn = _take_turn(policies[single.status], own, jnp.ones_like(mu), draws, smoothing.choice, ~together | both)
+            states[single.status] = turn.next_states
+            flags |= jnp.where(together, 0, turn.flags)
+            weight *= jnp.where(together, 1, score(turn.likelihood))
+            _merge(columns, turn.columns, sex, married, main)
+            _merge(chosen, turn.chosen, sex, married, main)
 
-    survives = draws["survival"] < period.economy.survival
-    weight = lives.weight * survives * score(jnp.asarray(period.economy.survival, float))
-    for status, problem in period.problems.items():
-        states[status], likelihood = _move_on(problem, conduct[status], draws)
-        weight *= jnp.where((married > 0) == (problem is main), score(likelihood), 1)
+    survival = jnp.asarray(period.economy.survival, float)
+    weight *= lives.weight * (draws["survival"] < survival) * score(survival)
     chosen = jax.tree.map(lambda x: x.astype(jnp.float32), chosen)
-    flags = jnp.where(lives.weight > 0, flags, flags & NOT_FINITE).astype(jnp.int8)
-    return Lives(states, mu, married, weight), Record(columns, chosen, lives.weight, flags)
+    flags = jnp.where(lives.weight > 0, flags, 0).astype(jnp.int8)
+    record = Record(columns, chosen, lives.weight, flags, lives.household + 1)
+    return Lives(states, mu, married, weight, lives.household), record
 
 
 def _as_single(own: Array, on_divorce: Array, married: Values, parting: Values) -> Array:
@@ -218,7 +216,7 @@ def _as_single(own: Array, on_divorce: Array, married: Values, parting: Values) 
     return jnp.where(married > 0, on_divorce, parting * on_divorce + (1 - parting) * own)
 
 
-def _merge(merged: dict, single: Mapping[str, object], sex: str, married: Values, couple: Mapping[str, object]) -> None:
+def _merge(merged: dict, single: Mapping[str, object], sex: str, married: Values, couple: Problem) -> None:
     for name, values in single.items():
         column = column_name(name, sex, couple)
         if column in merged:

@@ -166,10 +166,6 @@ def decide(policy: Policy, states: States, mu: Values, tastes: Array | None = No
     return stage(lambda: [ranked(k) for k in range(len(labels))])
 
 
-def utility_names(problem: Problem) -> list[str]:
-    return ["u_w", "u_m"] if problem.members == 2 else ["u"]
-
-
 def describe(policy: Policy, states: States, mu: Values, candidate: Candidate) -> dict[str, Values]:
     """Everything that follows from a decision, by the declaration's names."""
     problem, tables, C = policy.problem, policy.tables, candidate.plan.C
@@ -184,5 +180,5 @@ def describe(policy: Policy, states: States, mu: Values, candidate: Candidate) -
     result |= {k: x * (C / least) if k in problem.household.spending else x for k, x in amounts.items()}
     result |= {name: evaluate(formula, variables) for name, formula in problem.household.outputs.items()}
     each = zip(per_member(problem.household.utility, variables, problem.members), problem.bonus(held), strict=True)
-    result |= {name: u + bonus for name, (u, bonus) in zip(utility_names(problem), each, strict=True)}
+    result |= {name: u + bonus for name, (u, bonus) in zip(problem.utilities, each, strict=True)}
     return {name: jnp.broadcast_to(x, C.shape) for name, x in result.items()}

@@ -51,34 +51,32 @@ def stratified_cells(economy: Economy, n: int) -> Int[np.ndarray, " n"]:
 
 
 class Seating(eqx.Module):
-    """Households grouped by cell, so that each device simulates the cells it has solved."""
+    """Households in chunks of one cell each, so that a device simulates the cells it has solved."""
 
     cells: Int[Array, " n"]
     members: Int[Array, "slots chunks chunk"]
-    """The households of each slot, padded by repeating one."""
-    counts: Int[Array, " slots"]
-    offsets: Int[Array, " slots"]
-    """Where a slot's households start in its device's results."""
-    positions: Int[Array, " n"]
-    """Where a household is in the results of all devices together."""
-    capacity: int = eqx.field(static=True)
+    """The households in each chunk. Spare seats repeat one."""
+    places: Int[Array, "slots chunks"]
+    """Where a chunk goes in its device's results. Empty ones go to the spare last place."""
+    spare: int = eqx.field(static=True)
 
 
 def seat(economy: Economy, cells: Int[np.ndarray, " n"], most_in_chunk: int) -> Seating:
     devices, rounds = arrange(math.prod(cell_shape(economy)))
     counts = np.bincount(cells, minlength=devices * rounds)
-    chunks = -(-int(counts.max()) // most_in_chunk)
-    chunk = -(-int(counts.max()) // (8 * chunks)) * 8
-    by_device = counts.reshape(devices, rounds)
-    offsets = (np.cumsum(by_device, axis=1) - by_device).ravel()
-    capacity = int(offsets.max()) + chunks * chunk
-    members, positions = np.zeros((len(counts), chunks * chunk), np.int32), np.zeros(len(cells), np.int32)
+    # Of the sizes near the limit, take the one that leaves the fewest spare seats.
+    most = min(most_in_chunk, int(counts.max()))
+    chunk = min(range(-(-most // 16) * 16, most // 2, -16), key=lambda size: (-(-counts // size) * (size + most // 8)).sum())
+    filled = -(-counts // chunk)
+    ends = np.cumsum(filled.reshape(devices, rounds), axis=1)
+    spare, first_place, order = int(ends.max()), ends.ravel() - filled, np.arange(filled.max())
+    places = np.where(order < filled[:, None], first_place[:, None] + order, spare)
+    members = np.zeros((len(counts), len(order) * chunk), np.int32)
     for slot in np.flatnonzero(counts):
         own = np.flatnonzero(cells == slot)
-        members[slot] = own[np.minimum(np.arange(chunks * chunk), len(own) - 1)]
-        positions[own] = slot // rounds * capacity + offsets[slot] + np.arange(len(own))
-    whole: Any = lambda x: np.asarray(x, np.int32)
-    return Seating(whole(cells), whole(members.reshape(-1, chunks, chunk)), whole(counts), whole(offsets), whole(positions), capacity)
+        members[slot] = own[np.minimum(np.arange(members.shape[1]), len(own) - 1)]
+    arrays: Any = (cells.astype(np.int32), members.reshape(len(counts), -1, chunk), places.astype(np.int32))
+    return Seating(arrays[0], arrays[1], arrays[2], spare)
 
 
 class Start(NamedTuple):

@@ -73,6 +73,7 @@ class Problem:
         self.choices = {name: jnp.asarray(values, float) for name, values in household.choices.items()}
         self.options = math.prod(len(values) for values in self.choices.values())
         self.uses = [*household.spending, *(use for group in household.endowments for use in group)]
+        self.utilities = ["u_w", "u_m"] if self.members == 2 else ["u"]
         self.markov = {k: s for k, s in household.states.items() if isinstance(s, Markov)}
         self.nodes = {
             name: jnp.asarray(state.values if isinstance(state, Markov) else state.nodes, float)
@@ -91,6 +92,12 @@ class Problem:
     def asset_nodes(self) -> Float[Array, " nodes"]:
         """Assets are known on the nodes on which they were saved."""
         return self.period.previous.problems[self.status].savings
+
+    @property
+    def columns(self) -> list[str]:
+        """The variables that a simulation reports."""
+        results = ["resources", "C", "savings", *self.uses, *self.household.outputs]
+        return [self.asset, *self.nodes, *self.choices, *results, *self.utilities]
 
     def axis(self, name: str) -> Array:
         """The nodes of a state as `States` holds them."""

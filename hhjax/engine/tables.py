@@ -15,11 +15,14 @@ from hhjax.declaration.model import Model, declare_at, varying_by_age
 from hhjax.engine.problem import Period, Problem, weighted
 from hhjax.household.allocation import Allocation, allocate
 from hhjax.household.inverse import InverseMarginalUtility, bounded_exp, invert_marginal_utility
+from hhjax.numerics.grids import subdivide
 from hhjax.numerics.interpolation import Stencil, at_node, even_cubic_stencil, interpolate, pick
 from hhjax.numerics.logarithm import log
 from hhjax.numerics.staging import stage
 
 Values = Float[Array, "*points"]
+
+_FINER = 16
 
 
 class Rows(NamedTuple):
@@ -82,6 +85,7 @@ class Tables(eqx.Module):
     C_by_W: Float[Array, "rows lookup"]
     level_by_W: Float[Array, "rows lookup"]
     """C and U(C) on the nodes of the inverse table, for the search."""
+    fine_C: Float[Array, "rows finer"]
     valid: Bool[Array, "rows nodes"]
 
     @property
@@ -137,8 +141,10 @@ class Tables(eqx.Module):
         return jnp.clip(self.inverse.position(W), 0, self.C_by_W.shape[1] - 1)
 
     def rough_consumption(self, position: Values, rows: Rows) -> Values:
-        table, share = (x if x is None else x.astype(position.dtype) for x in (self.C_by_W, rows.share))
-        return Rows(rows.index, share).blend(lambda row: _on_line(table, row, position))
+        """C at the nearest of many positions, in float32: one look-up a row is all a search can afford."""
+        nearest = jnp.clip((position * _FINER + 0.5).astype(jnp.int32), 0, self.fine_C.shape[1] - 1)
+        rows = jax.tree.map(lambda x: x.astype(jnp.float32) if jnp.issubdtype(x.dtype, jnp.floating) else x, rows)
+        return rows.blend(lambda row: pick(self.fine_C.ravel(), row * self.fine_C.shape[1] + nearest))
 
     def respond(self, W: Values, row: Array) -> tuple[Values, Values]:
         """C and U(C) at marginal utility W by linear look-ups: enough to find the best segment."""
@@ -196,7 +202,8 @@ def tabulate(problem: Problem) -> Tables:
     valid = converged & falling & (marginal > 0) & jnp.isfinite(gap)
     inverse = invert_marginal_utility(C, marginal)
     C_by_W = bounded_exp(inverse.log_C)
-    tables = Tables(first, step, level, marginal * C, gap, shares, inverse, C_by_W, C_by_W, valid)
+    fine_C = jax.vmap(subdivide, (0, None))(jax.lax.stop_gradient(C_by_W), _FINER).astype(jnp.float32)
+    tables = Tables(first, step, level, marginal * C, gap, shares, inverse, C_by_W, C_by_W, fine_C, valid)
     every_row = Rows(jnp.arange(len(level), dtype=jnp.int32)[:, None])
     return eqx.tree_at(lambda t: t.level_by_W, tables, tables.utility(C_by_W, every_row))
 
@@ -225,6 +232,7 @@ def _varies_by_age(model: Model, status: str) -> bool:
     return False
 
 
+@jax.jit
 def tabulate_all(model: Model) -> dict[str, Tables]:
     """Each status's tables, with a leading axis of periods that has length 1 if all are alike."""
     periods = declare_at(model, 0).periods

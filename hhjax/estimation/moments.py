@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hhjax.declaration.model import Model, as_arrays, is_traced
 from hhjax.engine.backward import Outlook, solve_cell
-from hhjax.engine.diagnosis import all_sound, check_flags, check_memory, check_solve, known
-from hhjax.engine.forward import simulate_all
-from hhjax.engine.lives import IN_DEBT, NOT_FINITE
+from hhjax.engine.diagnosis import all_sound, check_flags, check_memory, check_values_found, checked_tables, known
+from hhjax.engine.forward import by_household, find_seats, simulate_all
+from hhjax.engine.records import IN_DEBT, NOT_FINITE
 from hhjax.engine.population import Seating
-from hhjax.engine.tables import tabulate_all
+from hhjax.engine.tables import Tables
 from hhjax.errors import InputError, NumericalError, check_count
 from hhjax.panel import Panel
 from hhjax.progress import progress_bar, tick
@@ -29,7 +29,6 @@ Summary = Callable[[Panel], Mapping[str, Any]]
 class Evaluation(NamedTuple):
     moments: dict[str, Float[Array, ""]]
     """NaN throughout if anything below reports a failure."""
-    valid: dict[str, Array]
     first_bad: dict[str, Array]
     flags: Array
 
@@ -37,6 +36,7 @@ class Evaluation(NamedTuple):
 @partial(jax.jit, static_argnames=("summary", "progress"))
 def evaluate(
     model: Model,
+    tables: dict[str, Tables],
     seating: Seating,
     given: dict[str, Array],
     key: Array,
@@ -50,8 +50,9 @@ def evaluate(
             tick(jax.tree.leaves(outlook.first_bad)[0][0])
         return outlook
 
-    tables = tabulate_all(model)
     record, first_bad = simulate_all(model, tables, solve_now, None, seating, given, key, smoothing)
+    seats = find_seats(record.number, len(seating.cells))
+    record = jax.tree.map(lambda x: by_household(x, seats), record)
     found = (summary or model.moments)(Panel(model, record, seating.cells, smoothing))
     if not isinstance(found, Mapping):
         raise InputError(f"Moments must be a mapping of name to number, not {type(found).__name__}.")
@@ -60,12 +61,11 @@ def evaluate(
             raise InputError(f"The moment {name!r} must be one number, but has shape {np.shape(value)}.")
     sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT))
     poison = jnp.where(sound, 1, jnp.nan)
-    valid = {status: table.valid for status, table in tables.items()}
-    return Evaluation({name: value * poison for name, value in found.items()}, valid, first_bad, record.flags)
+    return Evaluation({name: value * poison for name, value in found.items()}, first_bad, record.flags)
 
 
 def check_evaluation(model: Model, evaluation: Evaluation) -> None:
-    check_solve(model, evaluation.valid, evaluation.first_bad)
+    check_values_found(model, evaluation.first_bad)
     check_flags(evaluation.flags, {})
     if bad := [name for name, value in (known(evaluation.moments) or {}).items() if not np.isfinite(value)]:
         raise NumericalError(
@@ -107,7 +107,7 @@ def moments(
     check_memory(checked(model), keep_all_cells=False, households=0 if n is None else check_count("n", n) // 4)
     seating, given = population(model, n, initial)
     progress = progress and not is_traced(model)
-    with progress_bar(progress, "Solving and simulating", len(seating.counts), "type"):
-        result = evaluate(as_arrays(model), seating, given, as_key(seed), as_arrays(as_smoothing(smoothing)), summary, progress)
+    with progress_bar(progress, "Solving and simulating", len(seating.members), "type"):
+        result = evaluate(as_arrays(model), checked_tables(model), seating, given, as_key(seed), as_arrays(as_smoothing(smoothing)), summary, progress)
         check_evaluation(model, result)
     return result.moments

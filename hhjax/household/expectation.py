@@ -1,5 +1,6 @@
 """Expectations over independent shocks: one small matrix an axis, applied in turn."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -37,4 +38,10 @@ def transition_matrix(
 
 def expect(matrix: Float[Array, "now next"], values: Float[Array, "..."], axis: int) -> Array:
     """Apply a transition matrix along one axis of `values`."""
-    return jnp.moveaxis(jnp.tensordot(matrix, values, (1, axis), precision=PRECISION), 0, axis)
+    axis %= values.ndim
+    shape = (*values.shape[:axis], len(matrix), *values.shape[axis + 1 :])
+    if axis == values.ndim - 1:
+        return jnp.tensordot(values, matrix, (axis, 1), precision=PRECISION)
+    # A batch of products leaves the axes in place; one large product would move them twice.
+    batches = values.reshape(math.prod(shape[:axis]), matrix.shape[1], -1)
+    return jnp.matmul(jnp.broadcast_to(matrix, (len(batches), *matrix.shape)), batches, precision=PRECISION).reshape(shape)

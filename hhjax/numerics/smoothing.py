@@ -27,6 +27,19 @@ def _switch_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
     return held, tangents[0] + jnp.where(probability > 0, pull, 0) * tangents[2]
 
 
+@jax.custom_jvp
+def _tangent_marker(x: Values) -> Values:
+    return jnp.zeros((), x.dtype)
+
+
+_tangent_marker.defjvp(lambda primals, _: (jnp.ones((), primals[0].dtype), jnp.zeros((), primals[0].dtype)))
+
+
+def is_differentiated(x: Values) -> Bool[Array, ""]:
+    """Whether a derivative of `x` is being taken, to skip work that only derivatives need."""
+    return _tangent_marker(x) > 0
+
+
 def in_bandwidths(gap: Values, bandwidth: Values) -> Values:
     """A lead for `switch`. A bandwidth of zero leaves plain autodiff."""
     bandwidth = lax.stop_gradient(bandwidth)

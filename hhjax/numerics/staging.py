@@ -1,5 +1,6 @@
 """Control over how XLA stages a computation. Nothing here changes a result."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -43,6 +44,12 @@ def stage(compute: Callable[[], Result]) -> Result:
     if not on_cpu():
         return compute()
     return when(lax.optimization_barrier(jnp.array(True)), compute)
+
+
+def divisor_near(count: int, target: int) -> int:
+    """The divisor of `count` that is nearest to `target` by ratio."""
+    small = [k for k in range(1, math.isqrt(count) + 1) if count % k == 0]
+    return min([*small, *(count // k for k in small)], key=lambda k: abs(math.log(k / max(target, 1))))
 
 
 def map_blocks(compute: Callable[[Int[Array, " block"]], Any], count: int, most: int) -> Any:

@@ -1,0 +1,53 @@
+"""What a simulation keeps of each household and period, and under which names."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from hhjax.engine.marriage import singles_of
+from hhjax.engine.problem import Period, Problem
+
+Values = Float[Array, "*rows"]
+
+# Bits of a record's flags.
+NOT_FINITE, IN_DEBT, OFF_GRID = 1, 2, 4
+
+
+class Record(NamedTuple):
+    columns: dict[str, Values]
+    chosen: dict[str, list[Values]]
+    """For each discrete choice, an indicator of each of its values."""
+    weight: Values
+    flags: Int[Array, "*rows"]
+    number: Int[Array, "*rows"]
+    """Whose record this is, counted from 1; an empty seat has 0."""
+
+
+def column_name(name: str, sex: str, couple: Problem) -> str:
+    """Where a single's variable goes: in her or his own column if the couple has one."""
+    own = f"{name.removesuffix('_j')}_{sex}"
+    return own if own in couple.columns and name not in couple.columns else f"{name}_single_{sex}"
+
+
+def single_columns(period: Period) -> list[str]:
+    singles = singles_of(period).items()
+    return [column_name(name, sex, period.main) for sex, single in singles for name in single.columns]
+
+
+def column_names(period: Period) -> list[str]:
+    marital = ["married", "divorce", "mu"] if period.economy.marriage else []
+    return list(dict.fromkeys([*marital, *period.main.columns, *single_columns(period)]))
+
+
+def choice_columns(period: Period) -> dict[str, Array]:
+    """The values of each column that holds a discrete choice."""
+    singles = singles_of(period).items()
+    alone = {column_name(k, sex, period.main): x for sex, single in singles for k, x in single.choices.items()}
+    return alone | period.main.choices
+
+
+def blank_record(period: Period, shape: tuple[int, ...]) -> Record:
+    columns = {name: jnp.zeros(shape) for name in column_names(period)}
+    chosen = {name: [jnp.zeros(shape, jnp.float32)] * len(x) for name, x in choice_columns(period).items()}
+    return Record(columns, chosen, jnp.zeros(shape), jnp.zeros(shape, jnp.int8), jnp.zeros(shape, jnp.int32))
