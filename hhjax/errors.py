@@ -20,6 +20,10 @@ class TooLargeError(HhjaxError, MemoryError):
     """A computation would not fit in memory."""
 
 
+class CalibrationWarning(UserWarning):
+    """A calibration ended in a way that its user should hear of."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> InputError:
     """The error for a name that is not among the `known` ones, with the nearest of those."""
     names = list(known)

@@ -13,7 +13,10 @@ def panel_frame(panel: Panel) -> pd.DataFrame:
     households, periods = panel.shape
     alive = np.asarray(panel["alive"]).ravel()
     table = {"household": np.repeat(np.arange(households), periods)[alive]}
-    table |= {name: np.asarray(panel[name]).ravel()[alive] for name in ("t", "age", *period.types, *column_names(period))}
+    table |= {
+        name: np.asarray(panel[name]).ravel()[alive]
+        for name in ("t", "age", *period.types, *column_names(period))
+    }
     if period.economy.marriage:
         married = table["married"] = table["married"] > 0
         table["divorce"] = table["divorce"] > 0

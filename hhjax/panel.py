@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hhjax.declaration.model import Model, declare_at
-from hhjax.engine.records import OFF_GRID, Record, choice_columns, column_names
 from hhjax.engine.problem import Period, cell_shape
+from hhjax.engine.records import OFF_GRID, Record, choice_columns, column_names
 from hhjax.errors import InputError, unknown
 from hhjax.numerics.quantiles import quantile
 from hhjax.numerics.smoothing import indicator
@@ -68,7 +68,9 @@ class Panel(eqx.Module):
             index = jnp.unravel_index(self._cells, cell_shape(economy))[list(economy.types).index(name)]
             return jnp.broadcast_to(index[:, None], self.shape)
         if name in ("t", "age"):
-            return jnp.broadcast_to(jnp.arange(self.shape[1]) + (name == "age") * economy.first_age, self.shape)
+            return jnp.broadcast_to(
+                jnp.arange(self.shape[1]) + (name == "age") * economy.first_age, self.shape
+            )
         if name == "alive":
             return self._record.weight > 0
         raise unknown("column", name, self.columns)
@@ -88,7 +90,9 @@ class Panel(eqx.Module):
 
     def _weights(self, x: ArrayLike, where: ArrayLike) -> tuple[Array, Array]:
         try:
-            x, weight = jnp.broadcast_arrays(jnp.asarray(x, float), self._record.weight * jnp.asarray(where, float))
+            x, weight = jnp.broadcast_arrays(
+                jnp.asarray(x, float), self._record.weight * jnp.asarray(where, float)
+            )
         except (TypeError, ValueError):
             raise InputError(
                 f"A moment needs arrays that broadcast to the panel's {self.shape}, "
@@ -111,7 +115,9 @@ class Panel(eqx.Module):
 
     def quantile(self, x: ArrayLike, share: ArrayLike | list[float], where: ArrayLike = 1.0) -> Array:
         """The least `x` with at least `share` of the rows at or below it; one for each share."""
-        if not isinstance(share, jax.core.Tracer) and not np.all((np.asarray(share) >= 0) & (np.asarray(share) <= 1)):
+        if not isinstance(share, jax.core.Tracer) and not np.all(
+            (np.asarray(share) >= 0) & (np.asarray(share) <= 1)
+        ):
             raise InputError(f"A quantile's share must be between 0 and 1, not {share}.")
         shares = jnp.asarray(share, float)
         x, weight = (array.ravel() for array in self._weights(x, where))
@@ -135,4 +141,6 @@ class Panel(eqx.Module):
         return panel_frame(self)
 
     def __repr__(self) -> str:
-        return f"Panel of {self.shape[0]:,} households over {self.shape[1]} periods: {', '.join(self.columns)}"
+        return (
+            f"Panel of {self.shape[0]:,} households over {self.shape[1]} periods: {', '.join(self.columns)}"
+        )

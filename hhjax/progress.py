@@ -23,7 +23,7 @@ def tick(after: Array) -> None:
 
 
 @contextmanager
-def progress_bar(show: bool, label: str, steps: int, unit: str) -> Iterator[tqdm]:
+def progress_bar(show: bool, label: str, steps: int | None, unit: str) -> Iterator[tqdm]:
     with tqdm(total=steps, desc=label, unit=unit, file=sys.stderr, disable=not show) as bar:
         _open_bars.append(bar)
         try:

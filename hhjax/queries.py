@@ -38,14 +38,18 @@ def problem_of(model: Model, status: str | None) -> Problem:
     return problems[status or ""]
 
 
-def check_values(problem: Problem, values: Mapping[str, Any], needed: list[str], all_needed: bool = True) -> tuple[int, ...]:
+def check_values(
+    problem: Problem, values: Mapping[str, Any], needed: list[str], all_needed: bool = True
+) -> tuple[int, ...]:
     """Check a user's states, types and choices, and return the shape they broadcast to."""
     for name in values.keys() - set(needed):
         raise unknown("state", name, needed, problem.status and f"of {problem.status}")
     if all_needed and (missing := [name for name in needed if name not in values]):
         raise InputError(f"Give a value for {', '.join(missing)}.")
     economy = problem.period.economy
-    counts = {"t": economy.periods} | {own: len(economy.types[name]) for own, name in problem.type_names.items()}
+    counts = {"t": economy.periods} | {
+        own: len(economy.types[name]) for own, name in problem.type_names.items()
+    }
     listed = known({name: problem.nodes[name] for name in problem.markov} | problem.choices) or {}
     for name, value in values.items():
         if is_traced(value):
@@ -58,7 +62,10 @@ def check_values(problem: Problem, values: Mapping[str, Any], needed: list[str],
         if name in counts:
             wrong, rule = ~np.isin(x, np.arange(counts[name])), f"a whole number from 0 to {counts[name] - 1}"
         elif name in listed:
-            wrong, rule = ~np.isclose(x[..., None], listed[name], 1e-6).any(-1), f"one of {listed[name].tolist()}"
+            wrong, rule = (
+                ~np.isclose(x[..., None], listed[name], 1e-6).any(-1),
+                f"one of {listed[name].tolist()}",
+            )
         elif name in ("mu", "married"):
             wrong, rule = ~((x >= 0) & (x <= 1)), "between 0 and 1"
         if wrong.any():
@@ -82,7 +89,13 @@ def cell_number(problem: Problem, values: Mapping[str, Any]) -> Any:
 
 @partial(jax.jit, static_argnames="status")
 def _evaluate(
-    model: Model, tables: dict[str, Tables], outlook: Outlook, t: Array, cell: Array, chunks: dict[str, Array], status: str
+    model: Model,
+    tables: dict[str, Tables],
+    outlook: Outlook,
+    t: Array,
+    cell: Array,
+    chunks: dict[str, Array],
+    status: str,
 ) -> dict[str, Array]:
     period = Period(model, t, cell)
     problem = period.problems[status]
@@ -104,19 +117,32 @@ def _evaluate(
         if status == MARRIED:
             assert outlook.surplus is not None
             marriage, surplus = marriage_of(period), surplus_at(problem, outlook.surplus, states)
-            outcome = bargain(marriage.commitment, problem.weights, surplus[0], surplus[1], mu, marriage.nash_power)
+            outcome = bargain(
+                marriage.commitment, problem.weights, surplus[0], surplus[1], mu, marriage.nash_power
+            )
             inside = jnp.clip(mu, problem.weights[0], problem.weights[-1])[None]
             outside = outside_options(period, outlook.single_values, states)
-            V_w, V_m = (x + interpolate_curve(problem.weights, S, inside)[0] for x, S in zip(outside, surplus, strict=True))
+            V_w, V_m = (
+                x + interpolate_curve(problem.weights, S, inside)[0]
+                for x, S in zip(outside, surplus, strict=True)
+            )
             result |= {"V_w": V_w, "V_m": V_m, "V": mu * V_w + (1 - mu) * V_m}
-            result |= {"mu_post": jnp.where(outcome.together, outcome.mu, mu), "divorce": 1.0 - outcome.together}
+            result |= {
+                "mu_post": jnp.where(outcome.together, outcome.mu, mu),
+                "divorce": 1.0 - outcome.together,
+            }
         return result
 
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(one_chunk, chunks))
 
 
 def evaluate_at(
-    model: Model, tables: dict[str, Tables], outlook: Outlook, t: ArrayLike, status: str | None, states: Mapping[str, ArrayLike]
+    model: Model,
+    tables: dict[str, Tables],
+    outlook: Outlook,
+    t: ArrayLike,
+    status: str | None,
+    states: Mapping[str, ArrayLike],
 ) -> dict[str, Array]:
     """Answer `Solution.at`, one period and cell of types at a time."""
     problem = problem_of(model, status)
@@ -138,7 +164,11 @@ def evaluate_at(
         seats = np.resize(members, padded).reshape(-1, chunk)
         part = jax.tree.map(partial(read_slot, slot=cell, t=period), outlook)
         positions[members] = padded * len(answers) + np.arange(len(members))
-        answers.append(_evaluate(arrays, tables, part, period, cell, {k: x[seats] for k, x in flat.items()}, problem.status))
+        answers.append(
+            _evaluate(
+                arrays, tables, part, period, cell, {k: x[seats] for k, x in flat.items()}, problem.status
+            )
+        )
     result = jax.tree.map(lambda *x: jnp.concatenate(x)[positions].reshape(*shape, *x[0].shape[1:]), *answers)
     _check_answers(result, {"t": t, **states}, shape)
     return result
@@ -164,5 +194,7 @@ def _check_answers(result: Mapping[str, Array], states: Mapping[str, Any], shape
     faults["Resources are below the borrowing limit"] = answers["C"] < -1e-5 * np.abs(answers["savings"])
     for fault, wrong in faults.items():
         for index in np.argwhere(wrong)[:1]:
-            where = ", ".join(f"{k}={np.broadcast_to(x, shape)[tuple(index[: len(shape)])]:g}" for k, x in asked.items())
+            where = ", ".join(
+                f"{k}={np.broadcast_to(x, shape)[tuple(index[: len(shape)])]:g}" for k, x in asked.items()
+            )
             raise NumericalError(f"{fault} at {where}.")

@@ -27,12 +27,16 @@ def setup(precision: int = 64, *, cores: int | None = None, cache: str | Path | 
     wanted = _usable_cores() if cores is None else check_count("cores", cores)
     if "xla_cpu_prefer_vector_width" not in os.environ.get("XLA_FLAGS", ""):
         # XLA stops at 256 bits by default, which costs a quarter of the speed with AVX-512.
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_prefer_vector_width=512".strip()
+        os.environ["XLA_FLAGS"] = (
+            f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_prefer_vector_width=512".strip()
+        )
     try:
         jax.config.update("jax_num_cpu_devices", wanted)
     except RuntimeError:
         running = len(jax.devices("cpu"))
-        message = f"JAX has already started with {running} CPU device(s), not {wanted}: call hhjax.setup() first."
+        message = (
+            f"JAX has already started with {running} CPU device(s), not {wanted}: call hhjax.setup() first."
+        )
         if running != wanted and cores is not None:
             raise InputError(message) from None
         if running != wanted:

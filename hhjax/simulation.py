@@ -12,11 +12,12 @@ from jaxtyping import Array, ArrayLike
 from hhjax.declaration.model import Model, as_arrays, is_traced
 from hhjax.engine.backward import Outlook
 from hhjax.engine.devices import fit_slots, to_one_device
-from hhjax.engine.diagnosis import check_flags, check_memory, check_tables, check_values_found, known
+from hhjax.engine.diagnosis import check_flags, check_tables, check_values_found, known
 from hhjax.engine.forward import by_household, chunk_size, find_seats, simulate_all
-from hhjax.engine.records import Record
+from hhjax.engine.memory import check_memory
 from hhjax.engine.population import Seating, seat, stratified_cells
 from hhjax.engine.problem import Period, cell_shape
+from hhjax.engine.records import Record
 from hhjax.engine.tables import Tables
 from hhjax.errors import InputError, NumericalError, check_count
 from hhjax.panel import Panel
@@ -55,16 +56,26 @@ def population(model: Model, n: int | None, initial: Any) -> tuple[Seating, dict
     else:
         # The user's rows may be sorted, and types must not follow that order.
         cells = np.random.default_rng(0).permutation(stratified_cells(economy, n))
-    states = {k: x if is_traced(x) else np.asarray(x, float) for k, x in given.items() if k not in economy.types}
+    states = {
+        k: x if is_traced(x) else np.asarray(x, float) for k, x in given.items() if k not in economy.types
+    }
     return seat(economy, cells, chunk_size(model)), states
 
 
 @jax.jit
 def _simulate(
-    model: Model, tables: dict[str, Tables], outlook: Outlook, seating: Seating, given: Mapping[str, Array], key: Array, smoothing: Smoothing
+    model: Model,
+    tables: dict[str, Tables],
+    outlook: Outlook,
+    seating: Seating,
+    given: Mapping[str, Array],
+    key: Array,
+    smoothing: Smoothing,
 ) -> Record:
     stored = fit_slots(outlook, math.prod(cell_shape(Period(model, 0, 0).economy)))
-    return simulate_all(model, tables, lambda *arguments: arguments[-1], stored, seating, dict(given), key, smoothing)[0]
+    return simulate_all(
+        model, tables, lambda *arguments: arguments[-1], stored, seating, dict(given), key, smoothing
+    )[0]
 
 
 def simulate(solution: Solution, *, n: int | None = None, seed: ArrayLike = 0, initial: Any = None) -> Panel:
@@ -82,7 +93,12 @@ def simulate(solution: Solution, *, n: int | None = None, seed: ArrayLike = 0, i
     """
     if not isinstance(solution, Solution):
         raise InputError(f"simulate needs the result of hhjax.solve(model), not {type(solution).__name__}.")
-    model, tables, outlook, smoothing = solution.model, solution._tables, solution._outlook, solution._smoothing
+    model, tables, outlook, smoothing = (
+        solution.model,
+        solution._tables,
+        solution._outlook,
+        solution._smoothing,
+    )
     check_tables(model, tables)
     check_values_found(model, outlook.first_bad)
     check_memory(model, keep_all_cells=True, households=0 if n is None else check_count("n", n))
@@ -98,7 +114,9 @@ def simulate(solution: Solution, *, n: int | None = None, seed: ArrayLike = 0, i
     for name, finite in (known(_finite_by_period(record.columns)) or {}).items():
         for t in np.flatnonzero(~finite)[:1]:
             household = np.flatnonzero(~np.isfinite(known(record.columns[name][:, t])))[0]
-            raise NumericalError(f"{name} is not finite for household {household} in period {t}. Check its formula.")
+            raise NumericalError(
+                f"{name} is not finite for household {household} in period {t}. Check its formula."
+            )
     return Panel(model, record, jnp.asarray(seating.cells), smoothing)
 
 

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool
 from hhjax.declaration.model import Model, as_arrays, check_model, declare_at, is_traced
 from hhjax.engine.backward import Outlook, solve_cell
 from hhjax.engine.devices import arrange, cell_of_slot, on_devices
-from hhjax.engine.diagnosis import all_sound, check_memory, check_values_found, checked_tables
+from hhjax.engine.diagnosis import all_sound, check_values_found, checked_tables
+from hhjax.engine.memory import check_memory
 from hhjax.engine.problem import cell_shape
 from hhjax.engine.tables import Tables
 from hhjax.errors import InputError, unknown
@@ -82,7 +83,9 @@ def _solve(model: Model, tables: dict[str, Tables], smoothing: Smoothing, progre
     return on_devices(work, arrange(cells)[0], (model, tables, smoothing), jnp.asarray(cell_of_slot(cells)))
 
 
-def solve(model: Model, *, method: str = "iegm", smoothing: Smoothing | bool = True, progress: bool = False) -> Solution:
+def solve(
+    model: Model, *, method: str = "iegm", smoothing: Smoothing | bool = True, progress: bool = False
+) -> Solution:
     """Solve a model by backward induction. It works under jit, vmap, grad and jacfwd.
 
     Args:

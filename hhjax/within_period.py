@@ -37,13 +37,23 @@ def _within_period(
         U, marginal = table.utility(C, rows), table.marginal(C, rows)
     variables |= amounts
     each = per_member(problem.household.utility, variables, problem.members)
-    outputs = {k: f for k, f in problem.household.outputs.items() if set(arguments(f)) <= {"t", *points, *amounts}}
+    outputs = {
+        k: f for k, f in problem.household.outputs.items() if set(arguments(f)) <= {"t", *points, *amounts}
+    }
     result = amounts | dict(zip(problem.utilities, each, strict=True)) | {"U": U, "dU_dC": marginal}
-    return result | {name: jnp.broadcast_to(evaluate(f, variables), C.shape) for name, f in outputs.items()}, converged
+    return result | {
+        name: jnp.broadcast_to(evaluate(f, variables), C.shape) for name, f in outputs.items()
+    }, converged
 
 
 def within_period(
-    model: Model, *, C: ArrayLike, status: str | None = None, t: int = 0, exact: bool = True, **given: ArrayLike
+    model: Model,
+    *,
+    C: ArrayLike,
+    status: str | None = None,
+    t: int = 0,
+    exact: bool = True,
+    **given: ArrayLike,
 ) -> dict[str, Array]:
     """How a household splits total consumption `C` and its endowments. The arguments broadcast.
 
@@ -66,10 +76,15 @@ def within_period(
     if not is_traced(C) and np.any(np.asarray(C) <= 0):
         raise InputError("C must be positive.")
     tables = None if exact else checked_tables(model)
-    flat = {name: jnp.broadcast_to(jnp.asarray(x, float), shape).reshape(math.prod(shape)) for name, x in points.items()}
+    flat = {
+        name: jnp.broadcast_to(jnp.asarray(x, float), shape).reshape(math.prod(shape))
+        for name, x in points.items()
+    }
     result, converged = _within_period(as_arrays(model), tables, t, flat, problem.status)
     facts = known((converged, flat))
     if facts is not None and not facts[0].all():
         where = ", ".join(f"{name}={x[np.argmin(facts[0])]:g}" for name, x in facts[1].items())
-        raise NumericalError(f"The within-period problem did not converge at {where}. Check that utility is concave.")
+        raise NumericalError(
+            f"The within-period problem did not converge at {where}. Check that utility is concave."
+        )
     return {name: jnp.where(converged, x, jnp.nan).reshape(shape) for name, x in result.items()}

@@ -49,7 +49,10 @@ class Model(eqx.Module):
     one value for each period.
     """
 
-    default_grids: ClassVar[Mapping[str, int | None]] = {}
+    default_grids: ClassVar[Mapping[str, int]] = {}
+    """The count of each grid that `declare` asks `nodes` for."""
+    coarse_grids: ClassVar[Mapping[str, int]] = {}
+    """Smaller counts on which `calibrate` searches first and takes derivatives."""
 
     _grids: tuple[tuple[str, Grid], ...] = eqx.field(default=(), static=True, kw_only=True)
 

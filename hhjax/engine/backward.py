@@ -20,7 +20,9 @@ from hhjax.numerics.interpolation import as_column
 from hhjax.smoothing import Smoothing
 
 # In reverse mode, keep what the searches found and work out the rest again.
-recomputed = partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(SEARCH_RESULT), prevent_cse=False)
+recomputed = partial(
+    jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(SEARCH_RESULT), prevent_cse=False
+)
 
 
 class Outlook(NamedTuple):
@@ -63,7 +65,9 @@ def solve_cell(model: Model, all_tables: dict[str, Tables], cell: Array, smoothi
         if MARRIED in values:
             couple = period.main
             singles = {status: x[0] for status, x in values.items() if status != MARRIED}
-            outside = jnp.stack(jnp.broadcast_arrays(*outside_options(period, singles, couple.grid())))[:, None]
+            outside = jnp.stack(jnp.broadcast_arrays(*outside_options(period, singles, couple.grid())))[
+                :, None
+            ]
             surplus = values[MARRIED] - outside
             bandwidth = smoothing.divorce * _typical_worth(couple, outside)
             values[MARRIED] = value_of_entering_married(couple, surplus, outside, bandwidth)

@@ -44,7 +44,9 @@ def _shock_matrix(problem: Problem, name: str, nodes: Array) -> Array:
     return transition_matrix(before, nodes, state.shock, rule(problem.period, bool(state.resolution)))
 
 
-def value_of_entering_married(couple: Problem, surplus: Members, outside: Members, bandwidth: Array) -> Members:
+def value_of_entering_married(
+    couple: Problem, surplus: Members, outside: Members, bandwidth: Array
+) -> Members:
     """Each spouse's value before bargaining, and before the shock to the resolved state."""
     marriage = marriage_of(couple.period)
     name = _resolved(couple)
@@ -67,14 +69,20 @@ def value_of_entering_married(couple: Problem, surplus: Members, outside: Member
 
     def block(coarse: Float[Array, "2 mu nodes batch"]) -> Array:
         def refine(rows: Array) -> Array:
-            return stage(lambda: total([w[None, :, None] * rows[:, between.start + k] for k, w in enumerate(between.weights)]))
+            return stage(
+                lambda: total(
+                    [w[None, :, None] * rows[:, between.start + k] for k, w in enumerate(between.weights)]
+                )
+            )
 
         refined = [refine(rows) for rows in coarse]
         kept = stage(lambda: gains(*(rows.reshape(len(rows), -1) for rows in refined)))
         return jnp.stack([expect(shock, x.reshape(refined[0].shape), 1) for x in kept])
 
     columns = jnp.moveaxis(surplus, axis, 2)
-    width = divisor_near(math.prod(columns.shape[3:]), 2 * block_elements() // (len(fine) * len(couple.weights)))
+    width = divisor_near(
+        math.prod(columns.shape[3:]), 2 * block_elements() // (len(fine) * len(couple.weights))
+    )
     blocks = jnp.moveaxis(columns.reshape(*columns.shape[:3], -1, width), 3, 0)
     gain = jnp.moveaxis(jax.lax.map(block, blocks), 0, 3).reshape(columns.shape)
     if outside.shape[axis] > 1:
@@ -96,8 +104,12 @@ def expected_value(problem: Problem, entering: Members) -> Members:
     variables = problem.fixed | {"savings": nodes}
     variables |= {name: jnp.asarray(z, float)[:, None] for name, z in zip(assets.shocks, draws, strict=True)}
     shape = (len(probabilities), len(nodes))
-    reached = jnp.broadcast_to(nodes if assets.arrival is None else evaluate(assets.arrival, variables), shape)
-    weights = jnp.asarray(probabilities, float)[:, None] * evaluate(1.0 if assets.growth is None else assets.growth, variables)
+    reached = jnp.broadcast_to(
+        nodes if assets.arrival is None else evaluate(assets.arrival, variables), shape
+    )
+    weights = jnp.asarray(probabilities, float)[:, None] * evaluate(
+        1.0 if assets.growth is None else assets.growth, variables
+    )
     rows = jnp.moveaxis(entering, axis, 0)
     values = interpolate_curve(nodes, rows, as_column(reached.ravel(), rows)).reshape(*shape, *rows.shape[1:])
     return jnp.moveaxis(jnp.sum(as_column(weights.ravel(), values) * values, axis=0), 0, axis)

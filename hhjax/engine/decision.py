@@ -50,10 +50,14 @@ def drift_matrices(problem: Problem) -> dict[str, Drift]:
     return matrices
 
 
-def by_option(problem: Problem, matrices: Mapping[str, Drift], values: Float[Array, "block assets *active"]) -> Float[Array, "assets options block active"]:
+def by_option(
+    problem: Problem, matrices: Mapping[str, Drift], values: Float[Array, "block assets *active"]
+) -> Float[Array, "assets options block active"]:
     """Values at end-of-period states as values at today's states, for each option."""
     order = ("assets", "options", "block", "active")
-    number = {name: k for k, name in enumerate(["?block", "?assets", "?next", *problem.choices, *problem.active])}
+    number = {
+        name: k for k, name in enumerate(["?block", "?assets", "?next", *problem.choices, *problem.active])
+    }
     labels = [number[name] for name in ("?block", "?assets", *problem.active)]
     # In the declared order, so that a law reads today's value of the states before it.
     for name in problem.laws:
@@ -62,7 +66,12 @@ def by_option(problem: Problem, matrices: Mapping[str, Drift], values: Float[Arr
         after = [k for k in labels if k not in own] + own
         values = jnp.einsum(values, before, matrix, [*own, number["?next"]], after, precision=PRECISION)
         labels = after
-    groups = {"block": ["?block"], "assets": ["?assets"], "options": problem.choices, "active": problem.active}
+    groups = {
+        "block": ["?block"],
+        "assets": ["?assets"],
+        "options": problem.choices,
+        "active": problem.active,
+    }
     wanted = [number[name] for group in order for name in groups[group]]
     sizes = dict(zip(labels, values.shape, strict=True))
     values = jnp.transpose(values, [labels.index(k) for k in wanted if k in labels])
@@ -74,7 +83,9 @@ def by_option(problem: Problem, matrices: Mapping[str, Drift], values: Float[Arr
 
 def labels_of(problem: Problem, segments: Int[Array, "options *points"]) -> Array:
     """A label holds an option and its best segment in one number."""
-    return segments + as_column(jnp.arange(problem.options, dtype=jnp.int32) * (len(problem.savings) + 1), segments)
+    return segments + as_column(
+        jnp.arange(problem.options, dtype=jnp.int32) * (len(problem.savings) + 1), segments
+    )
 
 
 def remember(labels: Array, problem: Problem) -> Array:
@@ -90,7 +101,9 @@ def finalists(problem: Problem, found: Envelope, extra: Float[Array, "options po
     """
     stride = len(problem.savings) + 1
     extra = lax.stop_gradient(extra)
-    options = lambda: [(found.value[:, k] + extra[k][None], found.segment[:, k] + k * stride) for k in range(problem.options)]
+    options = lambda: [
+        (found.value[:, k] + extra[k][None], found.segment[:, k] + k * stride) for k in range(problem.options)
+    ]
     best = best_two(options) if problem.options > 1 else [found.segment[:, 0]]
     return [remember(label, problem) for label in best]
 

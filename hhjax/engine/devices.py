@@ -32,13 +32,17 @@ def on_devices(work: Callable[[Any, Any], Any], devices: int, shared: Any, split
     if devices == 1:
         return work(shared, split)
     mesh, dealt = Mesh(np.array(jax.devices()[:devices]), ("cells",)), PartitionSpec("cells")
-    spread = jax.shard_map(work, mesh=mesh, in_specs=(PartitionSpec(), dealt), out_specs=dealt, check_vma=False)
+    spread = jax.shard_map(
+        work, mesh=mesh, in_specs=(PartitionSpec(), dealt), out_specs=dealt, check_vma=False
+    )
     return spread(shared, split)
 
 
 def to_one_device(x: Array) -> Array:
     """Collect an array that is spread over devices, unless a transformation is tracing it."""
-    return x if isinstance(x, jax.core.Tracer) or len(x.devices()) == 1 else jax.device_put(x, jax.devices()[0])
+    return (
+        x if isinstance(x, jax.core.Tracer) or len(x.devices()) == 1 else jax.device_put(x, jax.devices()[0])
+    )
 
 
 def read_slot(x: Array, slot: Array | int, t: Array | int) -> Array:

@@ -1,9 +1,6 @@
 """Turning the flags of compiled code into errors that say where things went wrong."""
 
-import math
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,11 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from hhjax.declaration.model import Model, as_arrays, is_traced
-from hhjax.engine.devices import arrange
-from hhjax.engine.records import IN_DEBT, NOT_FINITE, column_names
-from hhjax.engine.problem import Period, cell_shape
+from hhjax.engine.problem import Period
+from hhjax.engine.records import IN_DEBT, NOT_FINITE
 from hhjax.engine.tables import Tables, row_conditions, tabulate_all
-from hhjax.errors import NumericalError, TooLargeError
+from hhjax.errors import NumericalError
 
 _GIB = 2**30
 
@@ -70,7 +66,11 @@ def check_values_found(model: Model, first_bad: Mapping[str, Array]) -> None:
         return
     model, first_bad = facts
     # Periods are solved backwards, so the last bad one is the source.
-    failures = [(t, s != "married", s, slot) for s, x in first_bad.items() for slot, t in np.argwhere(np.asarray(x) >= 0)]
+    failures = [
+        (t, s != "married", s, slot)
+        for s, x in first_bad.items()
+        for slot, t in np.argwhere(np.asarray(x) >= 0)
+    ]
     if failures:
         t, _, status, slot = max(failures, key=lambda failure: failure[:2])
         period = Period(model, t, slot)
@@ -98,41 +98,6 @@ def check_flags(flags: Array, states: Mapping[str, Array]) -> None:
         if np.any(found & bit):
             t, household = np.argwhere(found.T & bit)[0]
             where = known({name: x[household, t] for name, x in states.items()})
-            raise NumericalError(f"In period {t}, household {household}{where and ' at ' + _listed(where) or ''} {complaint}.")
-
-
-def _available_bytes() -> float:
-    device = jax.devices()[0]
-    if device.platform != "cpu":
-        return (device.memory_stats() or {}).get("bytes_limit", math.inf) * jax.device_count()
-    try:
-        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
-
-
-def check_memory(model: Model, keep_all_cells: bool, households: int = 0) -> None:
-    """Refuse at once a solution or a panel that cannot fit."""
-    period = Period(model, 0, 0)
-    size, periods = jnp.result_type(float).itemsize, period.economy.periods
-    cells = math.prod(cell_shape(period.economy))
-    devices, rounds = arrange(cells)
-    problems = period.problems.values()
-    stored = periods * sum(math.prod(p.shape) * (size + 8 * (p.members - 1)) for p in problems)
-    working = size * sum(math.prod(p.shape) * (12 * p.members + p.options) for p in problems)
-    panel = 3 * size * len(column_names(period)) * periods * households // 2
-    needed = devices * ((rounds * keep_all_cells + 1) * stored + working) + panel
-    available = _available_bytes()
-    if needed > available:
-        main = period.main
-        sizes = {"mu": len(main.weights)} if main.members == 2 else {}
-        grid = " x ".join(f"{name}={n}" for name, n in (sizes | main.sizes).items())
-        remedy = "Simulate fewer households" if panel > needed / 2 else "Use fewer nodes, with model.with_grids"
-        raise TooLargeError(
-            f"This needs about {needed / _GIB:,.1f} GiB and the machine has {available / _GIB:,.1f}: {grid}, "
-            f"{cells} type cells, {periods} periods{f', {households:,} households' if households else ''}. {remedy}."
-        )
+            raise NumericalError(
+                f"In period {t}, household {household}{(where and ' at ' + _listed(where)) or ''} {complaint}."
+            )

@@ -14,10 +14,10 @@ from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook, recomputed
 from hhjax.engine.devices import arrange, cell_of_slot, on_devices
 from hhjax.engine.lives import Lives, begin, draw_names, live, negotiate
-from hhjax.engine.records import Record, blank_record
 from hhjax.engine.policy import make_policy
 from hhjax.engine.population import Seating, Start, first_states
 from hhjax.engine.problem import Period, cell_shape
+from hhjax.engine.records import Record, blank_record
 from hhjax.engine.tables import Tables, tables_at
 from hhjax.household.bargaining import Bargain
 from hhjax.numerics.interpolation import pick
@@ -46,17 +46,28 @@ def _couples_first(together: Bool[Array, "chunks chunk"], tree: Any) -> Any:
     """Reseat households by status, so that most chunks can skip either couples or singles."""
     seats = jnp.arange(together.size, dtype=jnp.int32)
     couples = jnp.cumsum(together.ravel(), dtype=jnp.int32)
-    order = jnp.zeros_like(seats).at[jnp.where(together.ravel(), couples - 1, couples[-1] + seats - couples)].set(seats)
+    order = (
+        jnp.zeros_like(seats)
+        .at[jnp.where(together.ravel(), couples - 1, couples[-1] + seats - couples)]
+        .set(seats)
+    )
     return jax.tree.map(lambda x: pick(x.ravel(), order).reshape(x.shape), tree)
 
 
 def _simulate_cell(
-    common: _Common, cell: Array, outlook: Outlook, members: Int[Array, "chunks chunk"], places: Array, results: Record
+    common: _Common,
+    cell: Array,
+    outlook: Outlook,
+    members: Int[Array, "chunks chunk"],
+    places: Array,
+    results: Record,
 ) -> Record:
     """Write one cell's records into `results`, whose arrays are (places, periods, chunk)."""
     model, spare = common.model, len(results.weight) - 1
 
-    def step(carry: tuple[Lives, Record], now: tuple[Array, Outlook, Array]) -> tuple[tuple[Lives, Record], None]:
+    def step(
+        carry: tuple[Lives, Record], now: tuple[Array, Outlook, Array]
+    ) -> tuple[tuple[Lives, Record], None]:
         t, ahead, bits = now
         period, tables = Period(model, t, cell), tables_at(common.tables, t)
         policies = {s: make_policy(p, tables[s], ahead.continuation[s]) for s, p in period.problems.items()}
@@ -68,15 +79,22 @@ def _simulate_cell(
         @recomputed
         def bargain(seats: tuple[Lives, Array]) -> Bargain:
             assert ahead.surplus is not None
-            return when(seats[1], partial(negotiate, period, ahead.surplus, seats[0], common.start.mu is None))
+            return when(
+                seats[1], partial(negotiate, period, ahead.surplus, seats[0], common.start.mu is None)
+            )
 
         @recomputed
         def advance(lives: Lives, outcome: Bargain | None, place: Array) -> tuple[Lives, Record]:
-            return when(place < spare, lambda: live(period, policies, lives, outcome, bits[:, lives.household], common.smoothing))
+            return when(
+                place < spare,
+                lambda: live(period, policies, lives, outcome, bits[:, lives.household], common.smoothing),
+            )
 
         def chunk(results: Record, seats: tuple[Lives, Bargain | None, Array]) -> tuple[Record, Lives]:
             lives, record = advance(*seats)
-            write = lambda whole, part: lax.dynamic_update_slice(whole, part[None, None], (seats[2], t, jnp.int32(0)))
+            write = lambda whole, part: lax.dynamic_update_slice(
+                whole, part[None, None], (seats[2], t, jnp.int32(0))
+            )
             return jax.tree.map(write, results, record), lives
 
         if ahead.surplus is not None:
@@ -119,7 +137,9 @@ def simulate_all(
             outlook = outlook_of(common.model, common.tables, cell, common.smoothing, kept)
             return _simulate_cell(common, cell, outlook, members, places, results), outlook.first_bad
 
-        return lax.scan(one_cell, blank_record(first, (seating.spare + 1, periods, seating.members.shape[-1])), slots)
+        return lax.scan(
+            one_cell, blank_record(first, (seating.spare + 1, periods, seating.members.shape[-1])), slots
+        )
 
     slots = (jnp.asarray(cell_of_slot(cells)), seating.members, seating.places, stored)
     return on_devices(work, arrange(cells)[0], common, slots)
@@ -134,5 +154,7 @@ def find_seats(number: Int[Array, "places periods chunk"], n: int) -> Int[Array,
 
 
 @jax.jit
-def by_household(seated: Float[Array, "places periods chunk"], seats: Int[Array, "n periods"]) -> Float[Array, "n periods"]:
+def by_household(
+    seated: Float[Array, "places periods chunk"], seats: Int[Array, "n periods"]
+) -> Float[Array, "n periods"]:
     return pick(seated.ravel(), seats)

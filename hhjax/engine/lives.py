@@ -86,7 +86,9 @@ class _Turn(NamedTuple):
     likelihood: Values
 
 
-def _act(policy: Policy, states: States, mu: Values, draws: Mapping[str, Values], bandwidth: Array) -> _Conduct:
+def _act(
+    policy: Policy, states: States, mu: Values, draws: Mapping[str, Values], bandwidth: Array
+) -> _Conduct:
     problem, tastes = policy.problem, None
     if problem.household.taste_shock is not None:
         uniform = jnp.stack([draws[_draw_name(problem, f"taste {k}")] for k in range(problem.options)])
@@ -98,12 +100,19 @@ def _act(policy: Policy, states: States, mu: Values, draws: Mapping[str, Values]
         columns = describe(policy, states, mu, candidate)
         if tastes is not None:
             columns |= {k: columns[k] + take(tastes, candidate.option[None])[0] for k in problem.utilities}
-        chosen = {k: [(i == v).astype(float) for v in range(len(problem.choices[k]))] for k, i in indices.items()}
-        ends = {k: list(problem.transition(k, held)) if k in problem.markov else problem.drift(k, held) for k in problem.nodes}
+        chosen = {
+            k: [(i == v).astype(float) for v in range(len(problem.choices[k]))] for k, i in indices.items()
+        }
+        ends = {
+            k: list(problem.transition(k, held)) if k in problem.markov else problem.drift(k, held)
+            for k in problem.nodes
+        }
         return columns, chosen, jax.tree.map(lambda x: jnp.broadcast_to(x, mu.shape), ends)
 
     best, *runner_up = decide(policy, states, mu, tastes)
-    scale = policy.tables.scale(best.plan.C, rows_of(problem, states | problem.choice_indices(best.option), mu))
+    scale = policy.tables.scale(
+        best.plan.C, rows_of(problem, states | problem.choice_indices(best.option), mu)
+    )
     columns, chosen, ends = consequences(best)
     if runner_up:
         lead = in_bandwidths(best.plan.value - runner_up[0].plan.value, bandwidth * scale)
@@ -149,7 +158,9 @@ def negotiate(period: Period, surplus: Array, lives: Lives, nash_at_first: bool)
     couple, marriage = period.main, marriage_of(period)
     states = lives.states[couple.status]
     S_w, S_m = surplus_at(couple, surplus, states)
-    outcome = stage(lambda: bargain(marriage.commitment, couple.weights, S_w, S_m, lives.mu, marriage.nash_power))
+    outcome = stage(
+        lambda: bargain(marriage.commitment, couple.weights, S_w, S_m, lives.mu, marriage.nash_power)
+    )
     if not nash_at_first:
         return outcome
     # A couple that fails to form pays no cost of divorce.
@@ -158,13 +169,17 @@ def negotiate(period: Period, surplus: Array, lives: Lives, nash_at_first: bool)
     return jax.tree.map(lambda a, b: jnp.where(period.t == 0, a, b), first, outcome)
 
 
-def _take_turn(policy: Policy, states: States, mu: Values, draws: Mapping[str, Values], bandwidth: Array, needed: Array) -> _Turn:
+def _take_turn(
+    policy: Policy, states: States, mu: Values, draws: Mapping[str, Values], bandwidth: Array, needed: Array
+) -> _Turn:
     """One status's period. It is all zeros for the households that do not need it."""
 
     def work() -> _Turn:
         conduct = _act(policy, states, mu, draws, bandwidth)
         flags = _flags(policy, conduct.columns)
-        return _Turn(conduct.columns, conduct.chosen, conduct.scale, flags, *_move_on(policy.problem, conduct, draws))
+        return _Turn(
+            conduct.columns, conduct.chosen, conduct.scale, flags, *_move_on(policy.problem, conduct, draws)
+        )
 
     return jax.tree.map(lambda x: jnp.where(needed, x, 0), when(jnp.any(needed), work))
 
@@ -184,17 +199,28 @@ def live(
     mu, married, together, both = lives.mu, lives.married, lives.married > 0, jnp.array(False)
     if outcome is not None:
         mu, together, both = outcome.mu, together & outcome.together, is_differentiated(outcome.margin)
-    turn = _take_turn(policies[main.status], lives.states[main.status], mu, draws, smoothing.choice, together | both)
+    turn = _take_turn(
+        policies[main.status], lives.states[main.status], mu, draws, smoothing.choice, together | both
+    )
     columns, chosen, states = dict(turn.columns), dict(turn.chosen), {main.status: turn.next_states}
     flags, weight = jnp.where(together, turn.flags, 0), jnp.where(together, score(turn.likelihood), 1)
 
     if outcome is not None:
         married = lives.married * indicator(outcome.together, outcome.margin, smoothing.divorce * turn.scale)
-        columns |= {"mu": jnp.where(together | both, mu, 0), "married": married, "divorce": lives.married - married}
+        columns |= {
+            "mu": jnp.where(together | both, mu, 0),
+            "married": married,
+            "divorce": lives.married - married,
+        }
         parting, apart = lives.married * ~outcome.together, after_divorce(period, lives.states[main.status])
         for sex, single in singles_of(period).items():
-            own = {k: _as_single(x, apart[sex][k], married, parting) for k, x in lives.states[single.status].items()}
-            turn = _take_turn(policies[single.status], own, jnp.ones_like(mu), draws, smoothing.choice, ~together | both)
+            own = {
+                k: _as_single(x, apart[sex][k], married, parting)
+                for k, x in lives.states[single.status].items()
+            }
+            turn = _take_turn(
+                policies[single.status], own, jnp.ones_like(mu), draws, smoothing.choice, ~together | both
+            )
             states[single.status] = turn.next_states
             flags |= jnp.where(together, 0, turn.flags)
             weight *= jnp.where(together, 1, score(turn.likelihood))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from hhjax.declaration.economy import SEXES, Marriage, in_couple
 from hhjax.declaration.formulas import evaluate, per_member
 from hhjax.engine.problem import Period, Problem, States
-from hhjax.numerics.curves import slopes, curve
+from hhjax.numerics.curves import curve, slopes
 from hhjax.numerics.interpolation import Stencil, at_node, cubic_stencil, interpolate, linear_stencil, pick
 from hhjax.numerics.staging import stage
 

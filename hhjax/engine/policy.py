@@ -44,7 +44,9 @@ class Policy(NamedTuple):
 def make_policy(problem: Problem, tables: Tables, continuation: Array) -> Policy:
     fixed, savings, values = lax.stop_gradient((tables, problem.savings, continuation))
     marginal = stage(lambda: jax.vmap(slopes, (None, 0))(savings, values.reshape(-1, len(savings))))
-    return Policy(problem, tables, continuation, stage(lambda: fixed.search_position(marginal).astype(jnp.float32)))
+    return Policy(
+        problem, tables, continuation, stage(lambda: fixed.search_position(marginal).astype(jnp.float32))
+    )
 
 
 class Candidate(NamedTuple):
@@ -79,7 +81,10 @@ def _nearby_rows(problem: Problem, held: States, mu: Values) -> list[tuple[Array
     smooth = [name for name in (*problem.passive, *problem.active) if name not in problem.markov]
     others = ["mu", *problem.passive, *problem.active]
     stride = lambda name: math.prod(problem.sizes[k] for k in others[others.index(name) + 1 :])
-    lines = [_weight_stencil(problem, mu), *(linear_stencil(problem.nodes[k], problem.drift(k, held)) for k in smooth)]
+    lines = [
+        _weight_stencil(problem, mu),
+        *(linear_stencil(problem.nodes[k], problem.drift(k, held)) for k in smooth),
+    ]
     corners = simplex(lines, [stride(name) for name in ("mu", *smooth)])
     for name in problem.markov:
         chances = list(enumerate(problem.transition(name, held)))
@@ -90,7 +95,9 @@ def _nearby_rows(problem: Problem, held: States, mu: Values) -> list[tuple[Array
 def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[Envelope, Array]:
     """Each option's best segment as (1, options, households), and what adds to its value."""
     problem, fixed = policy.problem, lambda compute: lax.stop_gradient(stage(compute))
-    tables, savings, ahead, states, mu = lax.stop_gradient((policy.tables, problem.savings, policy.continuation, states, mu))
+    tables, savings, ahead, states, mu = lax.stop_gradient(
+        (policy.tables, problem.savings, policy.continuation, states, mu)
+    )
     # An axis for each choice, so that what hangs on one choice is not redone for the others.
     choices = open_grid({k: jnp.arange(len(x), dtype=jnp.int32) for k, x in problem.choices.items()})
     held = states | {name: index[..., None] for name, index in choices.items()}
@@ -103,7 +110,9 @@ def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[
     shared = len(policy.positions) == 1
     turn = (lambda x: jnp.swapaxes(x, 0, 2)) if shared else (lambda x: x)
     own_corners, own_rows = jax.tree.map(lambda x: x[:, : 1 if shared else None], (corners, rows))
-    mixed = lambda: total([w.astype(jnp.float32)[..., None] * pick(policy.positions, r) for r, w in own_corners])
+    mixed = lambda: total(
+        [w.astype(jnp.float32)[..., None] * pick(policy.positions, r) for r, w in own_corners]
+    )
     positions = stage(mixed)
     along_row = jax.tree.map(lambda x: x[..., None], own_rows)
     endogenous = stage(lambda: savings.astype(jnp.float32) + tables.rough_consumption(positions, along_row))
@@ -143,7 +152,9 @@ def _look_closely(policy: Policy, states: States, mu: Values, tastes: Array, lab
     resources = stage(lambda: jnp.broadcast_to(problem.resources(held), labels.shape))
     where = stage(lambda: _end_of_period(problem, held, mu, cell.index))
     rows = stage(lambda: rows_of(problem, held, mu))
-    chosen = plan(problem, policy.tables, rows, cell, lambda: interpolate(policy.continuation, where), resources)
+    chosen = plan(
+        problem, policy.tables, rows, cell, lambda: interpolate(policy.continuation, where), resources
+    )
     extra = weighted(mu, problem.bonus(held)) + take(tastes, option)
     return Candidate(option, resources, chosen._replace(value=chosen.value + extra))
 
@@ -179,6 +190,8 @@ def describe(policy: Policy, states: States, mu: Values, candidate: Candidate) -
     variables |= result | amounts | {"C": least, "mu": mu}
     result |= {k: x * (C / least) if k in problem.household.spending else x for k, x in amounts.items()}
     result |= {name: evaluate(formula, variables) for name, formula in problem.household.outputs.items()}
-    each = zip(per_member(problem.household.utility, variables, problem.members), problem.bonus(held), strict=True)
+    each = zip(
+        per_member(problem.household.utility, variables, problem.members), problem.bonus(held), strict=True
+    )
     result |= {name: u + bonus for name, (u, bonus) in zip(problem.utilities, each, strict=True)}
     return {name: jnp.broadcast_to(x, C.shape) for name, x in result.items()}

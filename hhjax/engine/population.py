@@ -45,7 +45,9 @@ class Draw:
 
 def stratified_cells(economy: Economy, n: int) -> Int[np.ndarray, " n"]:
     """Cells in their population shares as nearly as n allows, so that types add no noise."""
-    shares = reduce(np.multiply.outer, (np.asarray(s, float) for s in economy.types.values()), np.ones(())).ravel()
+    shares = reduce(
+        np.multiply.outer, (np.asarray(s, float) for s in economy.types.values()), np.ones(())
+    ).ravel()
     cells = np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(n) + 0.5) / n)
     return np.minimum(cells, len(shares) - 1).astype(np.int32)
 
@@ -66,7 +68,10 @@ def seat(economy: Economy, cells: Int[np.ndarray, " n"], most_in_chunk: int) -> 
     counts = np.bincount(cells, minlength=devices * rounds)
     # Of the sizes near the limit, take the one that leaves the fewest spare seats.
     most = min(most_in_chunk, int(counts.max()))
-    chunk = min(range(-(-most // 16) * 16, most // 2, -16), key=lambda size: (-(-counts // size) * (size + most // 8)).sum())
+    chunk = min(
+        range(-(-most // 16) * 16, most // 2, -16),
+        key=lambda size: (-(-counts // size) * (size + most // 8)).sum(),
+    )
     filled = -(-counts // chunk)
     ends = np.cumsum(filled.reshape(devices, rounds), axis=1)
     spare, first_place, order = int(ends.max()), ends.ravel() - filled, np.arange(filled.max())
@@ -103,4 +108,6 @@ def first_states(period: Period, key: Array, n: int, given: Mapping[str, Array])
     probability = values.get("married", jnp.ones(n))
     married = chance < probability
     weight = score(jnp.where(married, probability, 1 - probability))
-    return Start(main.held({name: values[name] for name in main.axes}), values.get("mu"), married.astype(float), weight)
+    return Start(
+        main.held({name: values[name] for name in main.axes}), values.get("mu"), married.astype(float), weight
+    )

@@ -81,7 +81,9 @@ class Problem:
         }
         laws = {k: s.transition if isinstance(s, Markov) else s.drift for k, s in household.states.items()}
         self.laws = {name: law for name, law in laws.items() if law is not None}
-        read = {x for formula in (household.assets.resources, *self.laws.values()) for x in arguments(formula)}
+        read = {
+            x for formula in (household.assets.resources, *self.laws.values()) for x in arguments(formula)
+        }
         self.active = [name for name in household.states if name in read or name in self.laws]
         self.passive = [name for name in household.states if name not in self.active]
         self.axes = [*self.passive, self.asset, *self.active]
@@ -111,7 +113,10 @@ class Problem:
     def flat_nodes(self, names: list[str]) -> States:
         """The states `names` at every combination of their nodes, the last varying fastest."""
         shape = [self.sizes[name] for name in names]
-        return {k: jnp.broadcast_to(x, shape).ravel() for k, x in open_grid({k: self.axis(k) for k in names}).items()}
+        return {
+            k: jnp.broadcast_to(x, shape).ravel()
+            for k, x in open_grid({k: self.axis(k) for k in names}).items()
+        }
 
     def choice_indices(self, option: Int[Array, "*points"]) -> dict[str, Array]:
         """An option is one combination of the discrete choices; the last varies fastest."""
@@ -126,7 +131,9 @@ class Problem:
 
     def held(self, states: Mapping[str, Array]) -> States:
         """States by value as `States`: a Markov state becomes the index of its nearest value."""
-        nearest = lambda k: jnp.argmin(jnp.abs(states[k][..., None] - self.nodes[k]), axis=-1).astype(jnp.int32)
+        nearest = lambda k: jnp.argmin(jnp.abs(states[k][..., None] - self.nodes[k]), axis=-1).astype(
+            jnp.int32
+        )
         return {name: nearest(name) if name in self.markov else x for name, x in states.items()}
 
     def resources(self, held: Mapping[str, Array]) -> Array:

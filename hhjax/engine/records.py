@@ -43,7 +43,9 @@ def column_names(period: Period) -> list[str]:
 def choice_columns(period: Period) -> dict[str, Array]:
     """The values of each column that holds a discrete choice."""
     singles = singles_of(period).items()
-    alone = {column_name(k, sex, period.main): x for sex, single in singles for k, x in single.choices.items()}
+    alone = {
+        column_name(k, sex, period.main): x for sex, single in singles for k, x in single.choices.items()
+    }
     return alone | period.main.choices
 
 

@@ -37,7 +37,9 @@ class Rows(NamedTuple):
 
     @property
     def stencil(self) -> Stencil:
-        return at_node(self.index) if self.share is None else Stencil(self.index, [1 - self.share, self.share])
+        return (
+            at_node(self.index) if self.share is None else Stencil(self.index, [1 - self.share, self.share])
+        )
 
 
 def conditions(problem: Problem) -> dict[str, int]:
@@ -112,7 +114,9 @@ class Tables(eqx.Module):
         above, below = position - cell - share, jnp.minimum(C / self.lowest - 1, 0)
 
         def hermite(row: Array) -> Values:
-            y0, y1, w0, w1 = (pick(x.ravel(), row * count + cell + k) for x in (self.level, self.worth) for k in (0, 1))
+            y0, y1, w0, w1 = (
+                pick(x.ravel(), row * count + cell + k) for x in (self.level, self.worth) for k in (0, 1)
+            )
             chord, rest = y1 - y0, 1 - share
             bulge = rest * (self.step * w0 - chord) + share * (chord - self.step * w1)
             return y0 + share * (chord + rest * bulge) + above * self.step * w1 + below * w0
@@ -143,7 +147,9 @@ class Tables(eqx.Module):
     def rough_consumption(self, position: Values, rows: Rows) -> Values:
         """C at the nearest of many positions, in float32: one look-up a row is all a search can afford."""
         nearest = jnp.clip((position * _FINER + 0.5).astype(jnp.int32), 0, self.fine_C.shape[1] - 1)
-        rows = jax.tree.map(lambda x: x.astype(jnp.float32) if jnp.issubdtype(x.dtype, jnp.floating) else x, rows)
+        rows = jax.tree.map(
+            lambda x: x.astype(jnp.float32) if jnp.issubdtype(x.dtype, jnp.floating) else x, rows
+        )
         return rows.blend(lambda row: pick(self.fine_C.ravel(), row * self.fine_C.shape[1] + nearest))
 
     def respond(self, W: Values, row: Array) -> tuple[Values, Values]:
@@ -151,12 +157,16 @@ class Tables(eqx.Module):
         position = stage(lambda: self.search_position(W))
         return _on_line(self.C_by_W, row, position), _on_line(self.level_by_W, row, position)
 
-    def allocation(self, problem: Problem, variables: Mapping[str, Array], C: Values, rows: Rows) -> dict[str, Array]:
+    def allocation(
+        self, problem: Problem, variables: Mapping[str, Array], C: Values, rows: Rows
+    ) -> dict[str, Array]:
         """The amount of each use. Every budget is met exactly."""
         if not problem.uses:
             return {}
         # A cubic can dip below zero beside a corner.
-        shares = jnp.maximum(interpolate(self.shares, [rows.stencil, self._stencil(C)]), jnp.finfo(C.dtype).eps)
+        shares = jnp.maximum(
+            interpolate(self.shares, [rows.stencil, self._stencil(C)]), jnp.finfo(C.dtype).eps
+        )
         by_use = dict(zip(problem.uses, jnp.unstack(shares, axis=-1), strict=True))
         budgets = {tuple(problem.household.spending): C}
         budgets |= {g: evaluate(amount, variables) for g, amount in problem.household.endowments.items()}
@@ -193,7 +203,9 @@ def tabulate(problem: Problem) -> Tables:
         allocation, each = solve_within_period(problem, problem.variables(held), mu, C)
         amounts = allocation.amounts
         groups = (problem.household.spending, *problem.household.endowments)
-        shares = jnp.array([amounts[use] / sum(amounts[x] for x in group) for group in groups for use in group])
+        shares = jnp.array(
+            [amounts[use] / sum(amounts[x] for x in group) for group in groups for use in group]
+        )
         return allocation.value, allocation.marginal[0], each[0] - each[-1], shares, allocation.converged
 
     rows = jax.vmap(jax.vmap(point, (None, None, 0)), (0, 0, None))
@@ -217,7 +229,12 @@ def _varies_by_age(model: Model, status: str) -> bool:
         variables = problem.variables({name: jnp.zeros((), jnp.int32) for name in conditions(problem)})
         variables |= dict.fromkeys(["C", *problem.uses], jnp.ones(()))
         amounts = [evaluate(amount, variables) for amount in household.endowments.values()]
-        return per_member(household.utility, variables, 1), amounts, problem.weights, household.consumption_range
+        return (
+            per_member(household.utility, variables, 1),
+            amounts,
+            problem.weights,
+            household.consumption_range,
+        )
 
     household = Period(model, 0, 0).problems[status].household
     if any("t" in arguments(formula) for formula in (household.utility, *household.endowments.values())):

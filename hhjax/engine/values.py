@@ -54,13 +54,23 @@ def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandw
 
         def block(index: Array) -> Channels:
             batch = (options, len(index), active)
-            spread = lambda x: jnp.broadcast_to(x, (*x.shape[:-3], *batch)).reshape(*x.shape[:-3], options, -1)
+            spread = lambda x: jnp.broadcast_to(x, (*x.shape[:-3], *batch)).reshape(
+                *x.shape[:-3], options, -1
+            )
             states = held | {name: pick(nodes, index)[:, None] for name, nodes in passive_nodes.items()}
             bonus = as_channels(problem.weights[mu_node], problem.bonus(states))
-            rows_ahead = [stage(lambda x=x: spread(by_option(problem, matrices, pick(x, index)))) for x in future]  # type: ignore[misc]
+            rows_ahead = [
+                stage(lambda x=x: spread(by_option(problem, matrices, pick(x, index)))) for x in future
+            ]  # type: ignore[misc]
             values = _solve_block(
-                problem, tables, spread(rows), rows_ahead, spread(resources), spread(corner),
-                [spread(jnp.broadcast_to(x, batch)) for x in bonus], bandwidth,
+                problem,
+                tables,
+                spread(rows),
+                rows_ahead,
+                spread(resources),
+                spread(corner),
+                [spread(jnp.broadcast_to(x, batch)) for x in bonus],
+                bandwidth,
             )
             return [jnp.swapaxes(x.reshape(assets, len(index), active), 0, 1) for x in values]
 
@@ -96,7 +106,9 @@ def _solve_block(
         values = [chosen.value]
         if problem.members == 2:
             window = stage(lambda: at(continuation[1], cell.index))
-            values.append(stage(lambda: tables.utility_gap(chosen.C, row) + cell.value(window, chosen.savings)))
+            values.append(
+                stage(lambda: tables.utility_gap(chosen.C, row) + cell.value(window, chosen.savings))
+            )
         values = [x + pick(extra.ravel(), column) for x, extra in zip(values, bonus, strict=True)]
         return values, tables.scale(chosen.C, row)
 

@@ -11,10 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hhjax.declaration.model import Model, as_arrays, is_traced
 from hhjax.engine.backward import Outlook, solve_cell
-from hhjax.engine.diagnosis import all_sound, check_flags, check_memory, check_values_found, checked_tables, known
+from hhjax.engine.diagnosis import all_sound, check_flags, check_values_found, checked_tables, known
 from hhjax.engine.forward import by_household, find_seats, simulate_all
-from hhjax.engine.records import IN_DEBT, NOT_FINITE
+from hhjax.engine.memory import check_memory
 from hhjax.engine.population import Seating
+from hhjax.engine.records import IN_DEBT, NOT_FINITE
 from hhjax.engine.tables import Tables
 from hhjax.errors import InputError, NumericalError, check_count
 from hhjax.panel import Panel
@@ -104,10 +105,19 @@ def moments(
         NumericalError: With the period and state of a failure. Under jit or vmap, where
             nothing can be raised, every moment is NaN instead.
     """
-    check_memory(checked(model), keep_all_cells=False, households=0 if n is None else check_count("n", n) // 4)
+    check_memory(checked(model), keep_all_cells=False, households=0 if n is None else check_count("n", n))
     seating, given = population(model, n, initial)
     progress = progress and not is_traced(model)
     with progress_bar(progress, "Solving and simulating", len(seating.members), "type"):
-        result = evaluate(as_arrays(model), checked_tables(model), seating, given, as_key(seed), as_arrays(as_smoothing(smoothing)), summary, progress)
+        result = evaluate(
+            as_arrays(model),
+            checked_tables(model),
+            seating,
+            given,
+            as_key(seed),
+            as_arrays(as_smoothing(smoothing)),
+            summary,
+            progress,
+        )
         check_evaluation(model, result)
     return result.moments

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -18,8 +19,6 @@ from hhjax.numerics.staging import stage
 
 Queries = Float[Array, "queries *batch"]
 Segments = Int[Array, "queries *batch"]
-
-_MOST_NODES_IN_A_MASK = 31
 
 
 class Envelope(NamedTuple):
@@ -51,15 +50,23 @@ def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) ->
         width = m1 - m0
         between = within(jnp.clip((resources - m0) / width, 0, 1), v0, v1, w0 * width, w1 * width)
         beyond = v1 + w1 * (resources - m1)
-        return jnp.where(segment == 0, corner, jnp.where(segment > last, beyond, jnp.where(width > 0, between, v0)))
+        return jnp.where(
+            segment == 0, corner, jnp.where(segment > last, beyond, jnp.where(width > 0, between, v0))
+        )
 
     return best_segment(lambda: grid.resources, resources, value_on)
 
 
-def best_segment(nodes: Callable[[], Float[Array, "nodes *batch"]], resources: Queries, value_on: Callable[[Segments], Queries]) -> Envelope:
+def best_segment(
+    nodes: Callable[[], Float[Array, "nodes *batch"]],
+    resources: Queries,
+    value_on: Callable[[Segments], Queries],
+) -> Envelope:
     """`upper_envelope` for a caller that lays out the grid and values a segment only when asked."""
-    if jax.eval_shape(nodes).shape[0] <= _MOST_NODES_IN_A_MASK:
-        return _by_crossings(nodes, resources, value_on)
+    count = jax.eval_shape(nodes).shape[0]
+    word = np.uint32 if count < 32 else jax.dtypes.canonicalize_dtype(jnp.uint64).type
+    if count < jnp.iinfo(word).bits:
+        return _by_crossings(nodes, resources, value_on, word)
     return _by_runs(nodes(), resources, value_on)
 
 
@@ -69,15 +76,15 @@ def _improve(best: Envelope, segment: Segments, open_: Bool[Array, "..."], value
     return Envelope(jnp.where(better, value, best.value), jnp.where(better, segment, best.segment))
 
 
-def _by_crossings(nodes: Callable[[], Array], resources: Queries, value_on: Callable) -> Envelope:
+def _by_crossings(nodes: Callable[[], Array], resources: Queries, value_on: Callable, word: type) -> Envelope:
     """For short rows: one pass of comparisons marks all of a query's candidates in a bit mask."""
 
     def crossings() -> Array:
         # Rounding keeps the order, and in float32 twice as many comparisons fit a vector.
         query, row = resources.astype(jnp.float32), nodes()
-        passed = jnp.ones(jnp.broadcast_shapes(query.shape, row[:1].shape), jnp.uint32)
+        passed = jnp.ones(jnp.broadcast_shapes(query.shape, row[:1].shape), word)
         for k in range(len(row)):
-            passed |= jnp.where(query >= row[k : k + 1].astype(jnp.float32), jnp.uint32(2 << k), jnp.uint32(0))
+            passed |= jnp.where(query >= row[k : k + 1].astype(jnp.float32), word(2 << k), word(0))
         return passed & ~(passed >> 1)
 
     def lowest(mask: Array) -> Segments:

@@ -44,4 +44,6 @@ def expect(matrix: Float[Array, "now next"], values: Float[Array, "..."], axis: 
         return jnp.tensordot(values, matrix, (axis, 1), precision=PRECISION)
     # A batch of products leaves the axes in place; one large product would move them twice.
     batches = values.reshape(math.prod(shape[:axis]), matrix.shape[1], -1)
-    return jnp.matmul(jnp.broadcast_to(matrix, (len(batches), *matrix.shape)), batches, precision=PRECISION).reshape(shape)
+    return jnp.matmul(
+        jnp.broadcast_to(matrix, (len(batches), *matrix.shape)), batches, precision=PRECISION
+    ).reshape(shape)

@@ -39,7 +39,9 @@ class InverseMarginalUtility(eqx.Module):
         def look_up() -> Values:
             log_C = interpolate(self.log_C, [at_node(rows), even_cubic_stencil(inside, count)])
             end = rows * count + jnp.where(position > 0, count - 2, 0)
-            return log_C + (position - inside) * (pick(self.log_C.ravel(), end + 1) - pick(self.log_C.ravel(), end))
+            return log_C + (position - inside) * (
+                pick(self.log_C.ravel(), end + 1) - pick(self.log_C.ravel(), end)
+            )
 
         return bounded_exp(stage(look_up))
 

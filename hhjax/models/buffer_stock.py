@@ -37,6 +37,8 @@ class BufferStock(Model):
         return Economy(
             periods=self.T,
             discount=self.beta,
-            household=Household(assets=assets, utility=lambda C: crra(C, self.rho), consumption_range=(0.01, 100)),
+            household=Household(
+                assets=assets, utility=lambda C: crra(C, self.rho), consumption_range=(0.01, 100)
+            ),
             initial=lambda draw: {"M": self.R * 2.5 * draw.uniform() + income(draw.normal())},
         )

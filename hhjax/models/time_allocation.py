@@ -75,7 +75,13 @@ class TimeAllocation(Model):
     Tbar: float = parameter(1.0, above=0)
     floor: float = parameter(1e-4, at_least=0)  # the income of a household with no worker
 
-    default_grids: ClassVar = {"A": 16, "psi": 11, "mu": 13, "K": 9}
+    default_grids: ClassVar = {"A": 16, "psi": 11, "mu": 13, "K": 9, "psi_bargaining": 51}
+    coarse_grids: ClassVar = {"A": 8, "psi": 7, "mu": 5, "K": 6, "psi_bargaining": 25}
+    calibrated: ClassVar = (
+        *("lambda_w", "lambda_m", "gamma_w", "gamma_m", "sigma_e", "eta_w", "eta_m"),
+        *("phi_w", "phi_m", "alpha_Q", "alpha_c", "alpha_h", "sigma_psi"),
+    )
+    """The 13 parameters of Table 7."""
 
     def declare(self) -> Economy:
         return Economy(
@@ -99,10 +105,14 @@ class TimeAllocation(Model):
             hers, his = self.alpha_h * h_w**self.zeta, (2 - self.alpha_h) * h_m**self.zeta
             return self._home_good(c, (hers + his) ** (1 / self.zeta))
 
-        def utility(c_w: Array, c_m: Array, c: Array, h_w: Array, h_m: Array, f_w: Array, f_m: Array) -> tuple:
+        def utility(
+            c_w: Array, c_m: Array, c: Array, h_w: Array, h_m: Array, f_w: Array, f_m: Array
+        ) -> tuple:
             return self._utility("w", c_w, f_w, Q(c, h_w, h_m)), self._utility("m", c_m, f_m, Q(c, h_w, h_m))
 
-        def resources(A: Array, type_w: Array, type_m: Array, K_w: Array, K_m: Array, l_w: Array, l_m: Array) -> Array:
+        def resources(
+            A: Array, type_w: Array, type_m: Array, K_w: Array, K_m: Array, l_w: Array, l_m: Array
+        ) -> Array:
             earnings = self._earnings("w", type_w, K_w, l_w) + self._earnings("m", type_m, K_m, l_m)
             return self._resources(A, earnings, COUPLE_BRACKETS)
 
@@ -112,7 +122,7 @@ class TimeAllocation(Model):
                 "psi": Continuous(
                     self.nodes("psi", lambda u: self.psi_max * crowd_middle(u)),
                     shock=lambda psi, z: jnp.clip(psi + self.sigma_psi * z, -self.psi_max, self.psi_max),
-                    resolution=51,
+                    resolution=len(self.nodes("psi_bargaining", lambda u: u)),
                 ),
                 "K_w": self._human_capital(lambda K_w, l_w: self._experience(K_w, l_w)),
                 "K_m": self._human_capital(lambda K_m, l_m: self._experience(K_m, l_m)),
@@ -135,13 +145,13 @@ class TimeAllocation(Model):
             return self._home_good(c, (self.alpha_h if sex == "w" else 2 - self.alpha_h) * h)
 
         earnings = partial(self._earnings, sex)
+        # Singles get finer grids: they cost next to nothing, and they set the outside options.
         return Household(
             assets=Assets(
                 "A",
-                self._asset_nodes() / 2,
+                subdivide(self._asset_nodes() / 2, 2),
                 resources=lambda A, type, K, l: self._resources(A, earnings(type, K, l), SINGLE_BRACKETS),
             ),
-            # Singles cost next to nothing to solve, and they set the outside options.
             states={"K": self._human_capital(self._experience, finer=4)},
             choices={"l": HOURS},
             spending=("c_j", "c"),
@@ -200,7 +210,9 @@ class TimeAllocation(Model):
             moments[f"employment_{sex}_35_44"] = panel.mean(employed, where=married * prime)
             moments[f"work_hours_{sex}"] = yearly_hours * panel.mean(panel[f"l_{sex}"], where=surveyed)
             moments[f"home_hours_{sex}"] = yearly_hours * panel.mean(panel[f"h_{sex}"], where=surveyed)
-        per_person = [married * panel["C"] / 2**0.7 + (1 - married) * panel[f"C_single_{sex}"] for sex in "wm"]
+        per_person = [
+            married * panel["C"] / 2**0.7 + (1 - married) * panel[f"C_single_{sex}"] for sex in "wm"
+        ]
         low, high = panel.quantile(jnp.stack(per_person), [0.1, 0.9])
         moments["consumption_p90_p10"] = high / low
         moments["consumption_usd"] = panel.mean(panel["C"] * dollars / 2**0.5, where=married)

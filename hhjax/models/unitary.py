@@ -44,7 +44,11 @@ class Unitary(Model):
             return self.mu * hers + (1 - self.mu) * his
 
         def arrival(savings: Array, z_w: Array, z_m: Array) -> Array:
-            return self.R * savings + self.Y_w * lognormal(z_w, self.sigma_w) + self.Y_m * lognormal(z_m, self.sigma_m)
+            return (
+                self.R * savings
+                + self.Y_w * lognormal(z_w, self.sigma_w)
+                + self.Y_m * lognormal(z_m, self.sigma_m)
+            )
 
         nodes = self.nodes("M", lambda u: 30 * u**2)
         household = Household(

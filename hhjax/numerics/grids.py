@@ -7,7 +7,10 @@ from jaxtyping import Array, Float
 
 def subdivide(nodes: Float[Array, " n"], parts: int) -> Float[Array, " finer"]:
     """Every cell split into `parts` even ones."""
-    inner = nodes[:-1, None] + (nodes[1:] - nodes[:-1])[:, None] * jnp.asarray(np.arange(parts) / parts, float)[None]
+    inner = (
+        nodes[:-1, None]
+        + (nodes[1:] - nodes[:-1])[:, None] * jnp.asarray(np.arange(parts) / parts, float)[None]
+    )
     return jnp.concatenate([inner.ravel(), nodes[-1:]])
 
 

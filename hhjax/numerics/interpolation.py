@@ -103,7 +103,9 @@ def cubic_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Sten
     def weights() -> Array:
         entry = 4 * piece[None] + as_column(jnp.arange(4, dtype=jnp.int32), piece[None])
         distance = (x - pick(nodes, start))[None]
-        return reduce(lambda sum_, power: sum_ * distance + power, [pick(c.ravel(), entry) for c in coefficients[::-1]])
+        return reduce(
+            lambda sum_, power: sum_ * distance + power, [pick(c.ravel(), entry) for c in coefficients[::-1]]
+        )
 
     return Stencil(start, stage(weights))
 
@@ -136,7 +138,9 @@ def interpolate(table: Float[Array, "..."], stencils: Sequence[Stencil]) -> Floa
         weights = stencils[axis].weights
         if len(weights) == 1:
             return along(axis + 1, offset)
-        return total([w[..., *kept] * along(axis + 1, offset + k * strides[axis]) for k, w in enumerate(weights)])
+        return total(
+            [w[..., *kept] * along(axis + 1, offset + k * strides[axis]) for k, w in enumerate(weights)]
+        )
 
     return along(0, 0)
 
@@ -157,5 +161,8 @@ def simplex(stencils: Sequence[Stencil], strides: Sequence[int]) -> list[tuple[A
         now = [rank == place for rank in ranks]
         share = total([jnp.where(here, x, 0) for here, (x, _) in zip(now, moves, strict=True)])
         corners.append((corner, left - share))
-        corner, left = corner + total([here * jnp.int32(n) for here, (_, n) in zip(now, moves, strict=True)]), share
+        corner, left = (
+            corner + total([here * jnp.int32(n) for here, (_, n) in zip(now, moves, strict=True)]),
+            share,
+        )
     return [*corners, (corner, left)]

@@ -22,7 +22,9 @@ def solve_small(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[
         best = jnp.argmax(jnp.where(rows >= column, jnp.abs(system[:, column]), -1))
         pivot = system[best] / system[best, column]
         system = jnp.where((rows == best)[:, None], system[column][None], system)
-        return jnp.where((rows == column)[:, None], pivot[None], system - system[:, column, None] * pivot[None])
+        return jnp.where(
+            (rows == column)[:, None], pivot[None], system - system[:, column, None] * pivot[None]
+        )
 
     return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, rhs], axis=1))[:, size:]
 

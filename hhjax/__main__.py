@@ -1,0 +1,3 @@
+from hhjax.cli import main
+
+raise SystemExit(main())

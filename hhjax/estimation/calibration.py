@@ -1,0 +1,295 @@
+"""Choosing parameters to match moments."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from hhjax.declaration.model import Model, is_traced
+from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count, unknown
+from hhjax.estimation.fit import Fit
+from hhjax.estimation.free import Free, Vector, free_parameters
+from hhjax.estimation.inference import weaknesses
+from hhjax.estimation.journal import Journal
+from hhjax.estimation.moments import Summary
+from hhjax.estimation.objective import Simulator
+from hhjax.estimation.optimisers import LeastSquares, Outcome, descend, levenberg_marquardt
+from hhjax.estimation.targets import Matrix, as_targets, data_covariance, weight_matrix
+from hhjax.progress import progress_bar
+from hhjax.simulation import population
+from hhjax.smoothing import Smoothing, as_smoothing
+from hhjax.solution import checked
+
+_COARSE_HOUSEHOLDS = 10_000
+_START_SPREAD = 0.2
+
+
+@dataclass
+class _Run:
+    """One calibration: what its stages share, and its history."""
+
+    free: Free
+    targets: np.ndarray
+    root: Matrix
+    """A square root of the weights."""
+    simulators: dict[str, Simulator]
+    derivatives: str
+    """Which simulator gives derivatives."""
+    journal: Journal
+    bar: Any
+    history: list[dict[str, Any]]
+
+    def vector(self, point: Vector) -> Vector:
+        return np.clip(point * self.free.scale, self.free.lower, self.free.upper)
+
+    def moments(self, stage: str, point: Vector) -> np.ndarray:
+        def compute() -> np.ndarray:
+            try:
+                return self.simulators[stage].moments(self.vector(point))
+            except (NumericalError, InputError):
+                # At the very first point this is the user's to hear; later it is a failed trial.
+                if not any(row["stage"] == stage for row in self.history):
+                    raise
+                return np.full(len(self.targets), np.nan)
+
+        return self.journal.recall(f"{stage} moments", point, compute)
+
+    def jacobian(self, point: Vector) -> np.ndarray:
+        return self.journal.recall(
+            "jacobian", point, lambda: self.simulators[self.derivatives].jacobian(self.vector(point))
+        )
+
+    def problem(self, stage: str, start: int) -> LeastSquares:
+        residuals = lambda point: self.root @ (self.moments(stage, point) - self.targets)
+        slopes, scale = self.simulators[self.derivatives], self.free.scale
+
+        def gradient(point: Vector) -> Vector:
+            compute = lambda: slopes.gradient(self.vector(point), 2 * self.root.T @ residuals(point)) * scale
+            return self.journal.recall(f"{stage} gradient", point, compute)
+
+        def traceable(point: jax.Array) -> jax.Array:
+            found = self.simulators[stage].traceable()(
+                self.free.unflatten(jnp.clip(point * scale, self.free.lower, self.free.upper))
+            )
+            return jnp.sum((self.root @ (found - self.targets)) ** 2)
+
+        def report(point: Vector, objective: float, accepted: bool) -> None:
+            row = {"stage": stage, "start": start, "objective": objective, "accepted": accepted}
+            self.history.append(row | dict(zip(self.free.labels, self.vector(point), strict=True)))
+            if accepted:
+                self.bar.set_postfix_str(f"{stage} grids, objective {objective:.5g}", refresh=False)
+            self.bar.update()
+
+        jacobian = lambda point: self.root @ self.jacobian(point) * scale
+        return LeastSquares(
+            residuals, jacobian, gradient, traceable, self.free.lower / scale, self.free.upper / scale, report
+        )
+
+
+def _coarser(simulator: Simulator, coarse: bool | Mapping[str, Any]) -> Simulator | None:
+    """The simulator on coarse grids, if there are any."""
+    model = simulator.model
+    if isinstance(coarse, Mapping):
+        grids = dict(coarse)
+    else:
+        size = lambda grid: len(grid) if isinstance(grid, tuple) else grid or 0
+        grids = {
+            k: count for k, count in model.coarse_grids.items() if coarse and count < size(model.grids[k])
+        }
+    if not grids:
+        return None
+    n = (
+        simulator.n
+        if simulator.initial is not None
+        else min(simulator.n or _COARSE_HOUSEHOLDS, _COARSE_HOUSEHOLDS)
+    )
+    return replace(simulator, model=model.with_grids(**grids), n=n)
+
+
+def _starting_points(
+    model: Model, free: Free, starts: int | Sequence[Mapping[str, Any]], seed: int
+) -> list[Vector]:
+    own = free.flatten(model.parameters)
+    if not isinstance(starts, Sequence):
+        moves = np.random.default_rng(seed).uniform(-1, 1, (check_count("starts", starts) - 1, len(own)))
+        return [own, *np.clip(own + _START_SPREAD * free.scale * moves, free.lower, free.upper)]
+    if not starts or not all(isinstance(start, Mapping) for start in starts):
+        raise InputError("starts must be a count, or a list of mappings from free parameter to value.")
+    for name in {name for start in starts for name in start} - free.shapes.keys():
+        raise unknown("free parameter", name, free.shapes, "in starts")
+    return [free.check_inside(free.flatten({**model.parameters, **start})) for start in starts]
+
+
+def _fingerprint(thing: Any, depth: int = 0) -> Any:
+    """Something that changes when a summary, an optimiser or a table of initial states does."""
+    if isinstance(thing, tuple) and depth < 6:
+        return [_fingerprint(part, depth + 1) for part in thing]
+    if hasattr(thing, "keys"):
+        return {str(k): _fingerprint(thing[k], depth + 1) for k in thing.keys()}  # noqa: SIM118
+    if isinstance(thing, np.ndarray | pd.Series | jax.Array | list) and np.asarray(thing, object).ndim:
+        return hashlib.sha256(repr(np.asarray(thing).tolist()).encode()).hexdigest()
+    if callable(thing):
+        cells = getattr(thing, "__closure__", None) or ()
+        closed = [_fingerprint(cell.cell_contents, depth + 1) for cell in cells] if depth < 6 else []
+        return [getattr(thing, "__qualname__", type(thing).__name__), closed]
+    return thing if isinstance(thing, str | int | float | None) else type(thing).__name__
+
+
+def calibrate(
+    model: Model,
+    targets: Any,
+    free: Sequence[str],
+    *,
+    weights: Any = None,
+    covariance: Any = None,
+    n: int | None = None,
+    seed: int = 0,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    optimiser: Any = None,
+    starts: int | Sequence[Mapping[str, Any]] = 1,
+    coarse: bool | Mapping[str, Any] = True,
+    summary: Summary | None = None,
+    initial: Any = None,
+    smoothing: Smoothing | bool = True,
+    max_steps: int = 60,
+    tolerance: float = 1e-4,
+    checkpoint: str | Path | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Minimise the weighted squared gaps between the model's moments and the targets.
+
+    Every step is judged by the exact model under common random numbers; smoothing only
+    enters the derivatives that propose it. A trial that cannot be solved shrinks the step.
+
+    Args:
+        model: Holds the starting values, and the parameters that stay fixed.
+        targets: A mapping, a Series, a frame as from `read_targets`, or a file for it.
+        free: The names of the parameters to choose.
+        weights: "identity"; "diagonal" or "optimal", which invert the variances or the
+            covariance; or your own, by moment or as a matrix. By default the targets'
+            `weight` column, or else the identity.
+        covariance: Of the targets, as from `bootstrap`. By default from their `se` column.
+        n: The number of households, as in `simulate`.
+        seed: For the simulation and for random starts.
+        bounds: (lower, upper) by parameter, on top of the model's own. None is no bound.
+        optimiser: An optax optimiser, in place of Levenberg-Marquardt. It sees each
+            parameter divided by its starting size.
+        starts: How many starts, the further ones within 20% of the first; or their values.
+        coarse: Grids on which to try all starts first and take all derivatives, with at
+            most 10,000 households. True takes the model's `coarse_grids`.
+        summary: The moments, as in `moments`.
+        initial: States for period 0, as in `simulate`.
+        smoothing: The bandwidths of the derivatives.
+        max_steps: The most trials for each start on each set of grids.
+        tolerance: The smallest step worth taking, relative to the parameters.
+        checkpoint: A file that is updated after every evaluation. If it exists, the run
+            resumes from it and ends where it would have without the break.
+        progress: Show a bar on standard error.
+
+    Warns:
+        CalibrationWarning: If it did not converge, a parameter is not identified or a
+            moment does not move.
+    """
+    if is_traced(checked(model)):
+        raise InputError("calibrate cannot run under jit, vmap or grad; hhjax.moments can.")
+    if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+        raise InputError(
+            f"optimiser must be None or an optax optimiser such as optax.adam(0.01), not {optimiser!r}."
+        )
+    if not (isinstance(tolerance, float) and 0 < tolerance < 1):
+        raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
+    table, chosen = as_targets(targets), free_parameters(model, free, bounds)
+    data = data_covariance(table, covariance)
+    weighting, max_steps = weight_matrix(table, weights, data), check_count("max_steps", max_steps, 0)
+    n, seed = len(population(model, n, initial)[0].cells), check_count("seed", seed, 0)
+    fine = Simulator(model, chosen, tuple(table.index), n, seed, summary, initial, as_smoothing(smoothing))
+    rough = _coarser(fine, coarse)
+    simulators = {"final": fine} if rough is None else {"coarse": rough, "final": fine}
+    points = [vector / chosen.scale for vector in _starting_points(model, chosen, starts, seed)]
+    settings = {
+        **{"model": type(model).__name__, **{f"parameter {k}": x for k, x in model.parameters.items()}},
+        **{
+            "grids": model.grids,
+            "coarse": rough and rough.model.grids,
+            "n": n,
+            "seed": seed,
+            "starts": points,
+        },
+        **{"targets": table["value"].to_dict(), "weights": weighting, "free": chosen.labels},
+        **{"bounds": [chosen.lower, chosen.upper], "smoothing": jax.tree.leaves(fine.smoothing)},
+        **{
+            "summary": _fingerprint(summary),
+            "initial": _fingerprint(initial),
+            "optimiser": _fingerprint(optimiser),
+        },
+        "precision": jnp.result_type(float).name,
+    }
+    journal = Journal(checkpoint, settings)
+
+    with progress_bar(progress, "Calibrating", None, " trials") as bar:
+        run = _Run(
+            chosen,
+            table["value"].to_numpy(),
+            _root(weighting),
+            simulators,
+            next(iter(simulators)),
+            journal,
+            bar,
+            [],
+        )
+        outcomes = dict(enumerate(points))
+        for stage in simulators:
+            results = {
+                k: _minimise(run.problem(stage, k), point, optimiser, max_steps, tolerance)
+                for k, point in outcomes.items()
+            }
+            winner = min(results, key=lambda k: results[k].objective)
+            best, outcomes = results[winner], {winner: results[winner].point}
+        moments, jacobian = run.moments("final", best.point), run.jacobian(best.point)
+
+    fit = Fit(
+        model=fine.model_at(run.vector(best.point)),
+        parameters=pd.Series(run.vector(best.point), chosen.labels, name="estimate"),
+        moments=pd.Series(moments, table.index, name="model"),
+        targets=table["value"].rename("target"),
+        weights=pd.DataFrame(weighting, table.index, table.index),
+        objective=best.objective,
+        converged=best.converged,
+        reason=best.reason,
+        history=pd.DataFrame(run.history),
+        jacobian=pd.DataFrame(jacobian, table.index, chosen.labels),
+        _covariance=data,
+        _simulator=simulators[run.derivatives],
+        _households=n,
+    )
+    for complaint in [f"The calibration did not converge: {best.reason}."] * (
+        not best.converged
+    ) + weaknesses(fit.jacobian, weighting):
+        warnings.warn(complaint, CalibrationWarning, stacklevel=2)
+    return fit
+
+
+def _root(weights: Matrix) -> Matrix:
+    """R with R'R = weights, found on the correlation scale so that no moment's units matter."""
+    scale = np.sqrt(np.diag(weights))
+    safe = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(weights / safe / safe[:, None])
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale
+
+
+def _minimise(
+    problem: LeastSquares, start: Vector, optimiser: Any, max_steps: int, tolerance: float
+) -> Outcome:
+    if not np.isfinite(problem.residuals(start)).all():
+        problem.report(start, np.nan, False)
+        return Outcome(start, np.inf, False, "the model cannot be solved at the start")
+    if optimiser is None:
+        return levenberg_marquardt(problem, start, max_steps, tolerance)
+    return descend(optimiser, problem, start, max_steps, tolerance)

@@ -1,0 +1,113 @@
+"""Moments and their derivatives as functions of the free parameters, on one set of grids."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hhjax.declaration.model import Model, as_arrays
+from hhjax.engine.memory import columns_that_fit
+from hhjax.engine.population import Seating
+from hhjax.engine.tables import tabulate_all
+from hhjax.errors import unknown
+from hhjax.estimation.free import Free, Vector
+from hhjax.estimation.moments import Summary, evaluate, moments
+from hhjax.simulation import as_key, population
+from hhjax.smoothing import Smoothing
+
+Moments = Float[np.ndarray, " moments"]
+
+
+class _Setting(eqx.Module):
+    """All that moments depend on but the free parameters. Equal settings share compiled programs."""
+
+    model: Model
+    seating: Seating
+    given: dict[str, Array]
+    key: Array
+    smoothing: Smoothing
+    summary: Summary | None = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, parameters: Mapping[str, Array]) -> Float[Array, " moments"]:
+        model = as_arrays(self.model.replace(**parameters))
+        found = evaluate(
+            model, tabulate_all(model), self.seating, self.given, self.key, self.smoothing, self.summary
+        )
+        return jnp.stack([found.moments[name] for name in self.names])
+
+
+@jax.jit
+def _push_forward(setting: _Setting, parameters: dict[str, Array], directions: dict[str, Array]) -> Array:
+    return jax.vmap(lambda direction: jax.jvp(setting, (parameters,), (direction,))[1])(directions)
+
+
+@jax.jit
+def _pull_back(setting: _Setting, parameters: dict[str, Array], weights: Array) -> dict[str, Array]:
+    return jax.vjp(setting, parameters)[1](weights)[0]
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """The targeted moments of a model, under common random numbers."""
+
+    model: Model
+    free: Free
+    names: tuple[str, ...]
+    n: int | None
+    seed: int
+    summary: Summary | None
+    initial: Any
+    smoothing: Smoothing
+
+    def model_at(self, vector: Vector) -> Model:
+        return self.model.replace(**self.free.unflatten(vector))
+
+    def moments(self, vector: Vector) -> Moments:
+        """Raises where the model cannot be solved, or a target is not among its moments."""
+        found = moments(
+            self.model_at(vector),
+            n=self.n,
+            seed=self.seed,
+            summary=self.summary,
+            initial=self.initial,
+            smoothing=self.smoothing,
+        )
+        for name in self.names:
+            if name not in found:
+                raise unknown("moment", name, found, "among the targets")
+        return np.array([found[name] for name in self.names], float)
+
+    def traceable(self) -> _Setting:
+        seating, given = population(self.model, self.n, self.initial)
+        return _Setting(
+            as_arrays(self.model),
+            seating,
+            given,
+            as_key(self.seed),
+            as_arrays(self.smoothing),
+            self.summary,
+            self.names,
+        )
+
+    def jacobian(self, vector: Vector) -> Float[np.ndarray, "moments free"]:
+        """By forward mode, as many columns at once as memory allows."""
+        setting, count = self.traceable(), len(vector)
+        blocks = -(-count // columns_that_fit(self.model, len(setting.seating.cells)))
+        directions = np.eye(count)[np.arange(blocks * -(-count // blocks)) % count].reshape(blocks, -1, count)
+        push = partial(_push_forward, setting, as_arrays(self.free.unflatten(vector)))
+        return np.concatenate(
+            [push(jax.vmap(self.free.unflatten)(jnp.asarray(x, float))) for x in directions]
+        )[:count].T.astype(float)
+
+    def gradient(self, vector: Vector, weights: Moments) -> Vector:
+        """Of the weighted sum of the moments, by reverse mode."""
+        return self.free.flatten(
+            _pull_back(self.traceable(), as_arrays(self.free.unflatten(vector)), as_arrays(weights))
+        )

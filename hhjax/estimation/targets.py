@@ -1,0 +1,170 @@
+"""Targets, their covariance and their weights, as users hand them in."""
+
+import csv
+import io
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from hhjax.errors import InputError, unknown
+
+Matrix = Float[np.ndarray, "moments moments"]
+
+_COLUMNS = ("moment", "value", "weight", "se")
+
+
+def _decode(path: Path) -> str:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the targets file {path}: {error.strerror}.") from None
+    try:
+        return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text: save it as CSV in UTF-8.") from None
+
+
+def read_targets(path: str | Path) -> pd.DataFrame:
+    """Read a CSV table with the columns `moment` and `value`, and optionally `weight` and `se`.
+
+    Commas, semicolons or tabs may separate the columns; numbers need a decimal point.
+    Other columns, such as a source, are ignored.
+
+    Returns:
+        A frame indexed by moment.
+    """
+    lines = _decode(Path(path)).splitlines(keepends=True)
+    for start, line in enumerate(lines):
+        for separator in ",;\t":
+            header = [cell.strip().lower() for cell in next(csv.reader([line], delimiter=separator), [])]
+            if "moment" in header and "value" in header:
+                return _parse(path, header, "".join(lines[start + 1 :]), separator, start + 1)
+    raise InputError(f"{path} has no header with the columns 'moment' and 'value'.")
+
+
+def _parse(path: str | Path, header: list[str], body: str, separator: str, header_line: int) -> pd.DataFrame:
+    if repeated := [name for name in _COLUMNS if header.count(name) > 1]:
+        raise InputError(f"{path} has the column {repeated[0]!r} twice.")
+    names, numbers = [], []
+    reader = csv.reader(io.StringIO(body, newline=""), delimiter=separator, skipinitialspace=True)
+    for row in reader:
+        cells, where = [cell.strip() for cell in row], f"{path}, line {header_line + reader.line_num}"
+        if not any(cells):
+            continue
+        if any(cells[len(header) :]):
+            raise InputError(f"{where} has more cells than the header. Write numbers with no comma in them.")
+        named = dict(zip(header, cells + [""] * len(header), strict=False))
+        names.append(named["moment"])
+        numbers.append({k: _number(named[k], k, where) for k in _COLUMNS[1:] if k in header})
+    return as_targets(pd.DataFrame(numbers, index=names))
+
+
+def _number(cell: str, column: str, where: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        raise InputError(f"{where}: the {column} {cell!r} is not a number such as 1674.5.") from None
+
+
+def us_targets() -> pd.DataFrame:
+    """The US data of Hallengreen, Jørgensen and Olesen (2026), Table 6, with their weights."""
+    with resources.as_file(resources.files("hhjax") / "data" / "us_targets.csv") as path:
+        return read_targets(path)
+
+
+def as_targets(targets: Any) -> pd.DataFrame:
+    """A checked frame from a mapping, a Series, a frame or a file."""
+    if isinstance(targets, str | Path):
+        return read_targets(targets)
+    if isinstance(targets, Mapping | pd.Series):
+        targets = pd.DataFrame(
+            {"value": [np.asarray(x)[()] for _, x in targets.items()]}, index=list(targets.keys())
+        )
+    if not isinstance(targets, pd.DataFrame):
+        raise InputError(
+            f"targets must be a mapping, a Series, a frame or a path, not {type(targets).__name__}."
+        )
+    frame = targets.set_index("moment") if "moment" in targets.columns else targets
+    if len(frame) == 0 or "value" not in frame.columns:
+        raise InputError("The targets need at least one moment, and a column 'value'.")
+    frame = frame[[name for name in _COLUMNS if name in frame.columns]].apply(pd.to_numeric, errors="coerce")
+    for name in frame.index[frame.index.duplicated()]:
+        raise InputError(f"The moment {name!r} is listed twice among the targets.")
+    for name, row in frame.iterrows():
+        if not isinstance(name, str) or not name:
+            raise InputError(f"Every target needs the name of its moment, not {name!r}.")
+        for column, value in row.items():
+            if not np.isfinite(value) or (column != "value" and value < 0):
+                least = "" if column == "value" else " of at least 0"
+                raise InputError(f"The {column} of the target {name!r} must be a number{least}, not {value}.")
+    return frame.astype(float).rename_axis("moment")
+
+
+def as_matrix(label: str, given: Any, names: list[str]) -> Matrix:
+    """A symmetric matrix over the moments, from one or from its diagonal, by name or by order."""
+    if isinstance(given, Mapping | pd.Series | pd.DataFrame):
+        table = given if isinstance(given, pd.DataFrame) else pd.Series(dict(given))
+        for axis in table.axes:
+            if missing := [name for name in names if name not in axis]:
+                raise InputError(f"{label} lacks the moments {', '.join(missing)}.")
+        given = table.loc[names, names] if table.ndim == 2 else table[names]
+    try:
+        matrix = np.asarray(given, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{label} must hold numbers, not {given!r}.") from None
+    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+    if matrix.shape != (len(names), len(names)) or not np.isfinite(matrix).all():
+        raise InputError(f"{label} must be {len(names)} finite numbers or a square matrix of that size.")
+    scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
+    scaled = matrix / scale / scale[:, None]
+    if not np.allclose(scaled, scaled.T, atol=1e-6) or np.linalg.eigvalsh(scaled)[0] < -1e-8:
+        raise InputError(
+            f"{label} must be symmetric and positive semi-definite: no negative weights or variances."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def data_covariance(targets: pd.DataFrame, covariance: Any) -> Matrix | None:
+    """The covariance of the targets: the one given, or from their column `se`."""
+    if covariance is not None:
+        return as_matrix("covariance", covariance, list(targets.index))
+    return np.diag(targets["se"].to_numpy() ** 2) if "se" in targets.columns else None
+
+
+def dependent(gram: Float[np.ndarray, "n n"], names: list[str], tolerance: float) -> list[str]:
+    """The names behind a singular Gram matrix: those with no weight, or else those that others repeat."""
+    scale = np.sqrt(np.diag(gram))
+    if np.any(scale == 0):
+        return [name for name, size in zip(names, scale, strict=True) if size == 0]
+    values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
+    involved = np.linalg.norm(vectors[:, values < tolerance], axis=1) > 0.05
+    return [name for name, flag in zip(names, involved, strict=True) if flag]
+
+
+def weight_matrix(targets: pd.DataFrame, weights: Any, covariance: Matrix | None) -> Matrix:
+    names = list(targets.index)
+    if weights is None:
+        weights = targets["weight"] if "weight" in targets.columns else "identity"
+    if not isinstance(weights, str):
+        return as_matrix("weights", weights, names)
+    if weights == "identity":
+        return np.eye(len(names))
+    if weights not in ("diagonal", "optimal"):
+        raise unknown("weights", weights, ("identity", "diagonal", "optimal"))
+    if covariance is None:
+        raise InputError(
+            f"weights={weights!r} needs the targets' covariance: pass covariance=, or a column 'se'."
+        )
+    covariance = covariance if weights == "optimal" else np.diag(np.diag(covariance))
+    if faulty := dependent(covariance, names, 1e-10):
+        raise InputError(
+            f"These moments are constant or duplicate others in the data, so their covariance has no inverse: "
+            f"{', '.join(faulty)}. Drop one."
+        )
+    inverse = np.linalg.inv(covariance)
+    return (inverse + inverse.T) / 2

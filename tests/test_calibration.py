@@ -1,0 +1,159 @@
+import json
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import hhjax
+from hhjax.estimation.objective import Simulator
+from hhjax.models import BufferStock
+
+N, FREE = 2000, ["beta", "sigma_xi"]
+
+
+class Saver(BufferStock):
+    idle: float = 1.0
+    cliff: float = 2.0
+
+    def moments(self, panel):
+        return {
+            "young": panel.mean(panel["savings"], where=panel.aged(0, 2)),
+            "old": panel.mean(panel["savings"], where=panel.aged(3, 6)),
+            "risk": panel.variance(panel["C"], where=panel.aged(7, 7)) + 0 * jnp.sqrt(self.cliff - self.beta),
+        }
+
+
+TRUTH = Saver(T=8, beta=0.96, sigma_xi=0.2).with_grids(M=24, quadrature=3)
+START = TRUTH.replace(beta=0.85, sigma_xi=0.12)
+
+
+@pytest.fixture(scope="module")
+def targets():
+    return {name: float(x) for name, x in hhjax.moments(TRUTH, n=N).items()}
+
+
+def calibrate(targets, model=START, free=FREE, **options):
+    return hhjax.calibrate(
+        model, targets, free, **{"n": N, "progress": False, "weights": [1, 1, 100], **options}
+    )
+
+
+def test_known_parameters_are_recovered(targets):
+    fit = calibrate(targets)
+    assert fit.converged and "gradient is zero" in fit.reason
+    assert_allclose(fit.parameters, [0.96, 0.2], rtol=1e-3)
+    exact = pd.Series({k: float(x) for k, x in hhjax.moments(fit.model, n=N).items()})
+    assert_allclose(fit.moments, exact[fit.moments.index], rtol=1e-14)
+    assert_allclose(fit.objective, np.sum([1, 1, 100] * (fit.moments - fit.targets) ** 2), rtol=1e-8)
+    assert fit.history[fit.history.accepted].objective.is_monotonic_decreasing
+
+
+def test_bounds_bind(targets):
+    fit = calibrate(targets, bounds={"beta": (None, 0.9)})
+    assert fit.converged and fit.parameters["beta"] == 0.9 and fit.history.beta.max() == 0.9
+
+
+def test_all_starts_run_on_coarse_grids_and_the_best_goes_on(targets):
+    fit = calibrate(targets, starts=3, coarse={"M": 24})
+    stages = fit.history.groupby("stage").start.nunique()
+    assert (stages["coarse"], stages["final"]) == (3, 1)
+    assert_allclose(fit.parameters, [0.96, 0.2], rtol=1e-3)
+
+
+def test_an_optax_optimiser_reaches_the_same_point(targets):
+    fit = calibrate(
+        targets, optimiser=optax.adam(optax.exponential_decay(0.05, 100, 0.3), b1=0.7), max_steps=500
+    )
+    assert fit.converged
+    assert_allclose(fit.parameters, [0.96, 0.2], rtol=0.01)
+
+
+def test_a_trial_that_fails_shrinks_the_step(targets):
+    fit = calibrate(targets, START.replace(cliff=0.961, beta=0.88))
+    assert fit.history.objective.isna().any() and fit.converged
+    assert_allclose(fit.parameters, [0.96, 0.2], rtol=1e-3)
+
+
+def test_it_says_why_it_did_not_converge(targets):
+    with pytest.warns(hhjax.CalibrationWarning, match="max_steps=1"):
+        assert not calibrate(targets, max_steps=1).converged
+    with pytest.warns(hhjax.CalibrationWarning, match="cannot be solved at the points beside"):
+        assert not calibrate(targets, START.replace(cliff=0.9)).converged
+
+
+def test_an_unidentified_parameter_is_named(targets):
+    with pytest.warns(hhjax.CalibrationWarning, match="do not identify idle:"):
+        fit = calibrate(targets, free=["beta", "idle"])
+    with pytest.raises(hhjax.InputError, match="do not identify idle:"):
+        fit.inference(np.ones(3))
+
+
+def test_a_run_killed_at_any_point_resumes_to_the_same_result(targets, tmp_path, monkeypatch):
+    whole, evaluate, calls = calibrate(targets), Simulator.moments, []
+
+    def interrupt_every_other(self, vector):
+        calls.append(vector)
+        if len(calls) % 2 == 0:
+            raise KeyboardInterrupt
+        return evaluate(self, vector)
+
+    monkeypatch.setattr(Simulator, "moments", interrupt_every_other)
+    resumed = None
+    while resumed is None and len(calls) < 200:
+        try:
+            resumed = calibrate(targets, checkpoint=tmp_path / "run.json")
+        except KeyboardInterrupt:
+            continue
+    assert resumed.history.equals(whole.history) and resumed.parameters.equals(whole.parameters)
+    assert len(calls) == 2 * len(whole.history) - 1
+    assert [path.name for path in tmp_path.iterdir()] == ["run.json"]
+
+
+def test_a_foreign_checkpoint_is_refused_and_kept(targets, tmp_path):
+    path = tmp_path / "run.json"
+    calibrate(targets, checkpoint=path)
+    with pytest.raises(hhjax.InputError, match="other settings: parameter rho, seed"):
+        calibrate(targets, START.replace(rho=2), seed=1, checkpoint=path)
+    whole = path.read_text()
+    for text, message in (
+        (whole[:200], "not a whole"),
+        (json.dumps(json.loads(whole) | {"version": 2}), "newer"),
+    ):
+        path.write_text(text)
+        with pytest.raises(hhjax.InputError, match=message):
+            calibrate(targets, checkpoint=path)
+        assert path.read_text() == text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"free": ["bta"]}, "Did you mean 'beta'"),
+        ({"free": ["T"]}, "Unknown continuous parameter 'T'"),
+        ({"bounds": {"beta": (0.9, 1)}}, "beta starts at 0.85, outside its bounds"),
+        ({"weights": "optimal"}, "needs the targets' covariance"),
+        ({"weights": [1, -1, 1]}, "no negative weights"),
+        ({"weights": "optimal", "covariance": [[1, 1, 0], [1, 1, 0], [0, 0, 1]]}, "no inverse: old, risk"),
+        ({"weights": "diagonal", "covariance": {"old": 1, "risk": 0, "young": 1}}, "no inverse: risk"),
+        ({"targets": {"yong": 1}, "weights": None}, "Did you mean 'young'"),
+    ],
+)
+def test_bad_arguments(targets, options, message):
+    with pytest.raises(hhjax.InputError, match=message):
+        calibrate(**{"targets": targets, **options})
+
+
+def test_intervals_cover_and_the_j_test_has_its_size():
+    """The data are as many households as the simulation, so half the variance is simulation noise."""
+    draw = lambda seed: {k: float(x) for k, x in hhjax.moments(TRUTH, n=N, seed=seed).items()}
+    covariance = pd.DataFrame([draw(10_000 + k) for k in range(200)]).cov()
+    covered, rejected = [], []
+    for k in range(100):
+        fit = calibrate(draw(5000 + k), TRUTH, seed=20 * k, weights="optimal", covariance=covariance)
+        result = fit.inference(replications=15)
+        covered.append((result.table.lower < [0.96, 0.2]) & (result.table.upper > [0.96, 0.2]))
+        rejected.append(result.j_pvalue < 0.05)
+    assert 0.9 <= np.mean(covered) <= 0.98 and np.mean(rejected) <= 0.12

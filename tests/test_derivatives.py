@@ -1,0 +1,110 @@
+"""Derivatives of moments against central differences of the exact model."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hhjax
+from hhjax.models import Unitary
+
+
+def log_moments(model, names, n):
+    """The logs of the moments as a function of the logs of some parameters."""
+
+    def at(logs, smoothing=True):
+        changed = model.replace(
+            **{k: getattr(model, k) * jnp.exp(x) for k, x in zip(names, logs, strict=True)}
+        )
+        return jnp.log(jnp.stack(list(hhjax.moments(changed, n=n, smoothing=smoothing).values())))
+
+    return at
+
+
+def central_differences(f, count, step):
+    return np.stack([(f(step * move) - f(-step * move)) / (2 * step) for move in np.eye(count)], axis=1)
+
+
+def test_both_modes_match_central_differences_on_a_smooth_model():
+    names = ["beta", "rho_w", "phi_m", "mu", "sigma_w", "R"]
+    f = log_moments(Unitary(T=5).with_grids(M=60, quadrature=3), names, n=300)
+    expected = central_differences(f, len(names), 1e-6)
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert_allclose(jax.jit(mode(f))(jnp.zeros(len(names))), expected, rtol=1e-5, atol=1e-8)
+
+
+class Couple(hhjax.Model):
+    """She may work, and they may divorce."""
+
+    wage: float = 0.8
+    effort: float = 0.35
+    sigma_psi: float = 0.4
+    survival: float = 0.95
+
+    default_grids: ClassVar = {"A": 16}
+
+    def declare(self):
+        nodes = self.nodes("A", lambda u: 10 * u**2)
+        household = lambda resources, **own: hhjax.Household(
+            assets=hhjax.Assets("A", nodes, resources=resources), consumption_range=(0.05, 30), **own
+        )
+        couple = household(
+            lambda A, work: A + 1.2 + self.wage * work,
+            states={
+                "psi": hhjax.Continuous(
+                    np.linspace(-3, 3, 13), shock=lambda x, z: x + self.sigma_psi * z, resolution=49
+                )
+            },
+            choices={"work": [0, 1]},
+            spending=("c_w", "c_m"),
+            utility=lambda c_w, c_m: (jnp.log(c_w), jnp.log(c_m)),
+            bonus=lambda psi, work: (psi - 2 * self.effort * work, psi),
+        )
+        single = household(lambda A: A + 0.6, utility=lambda C: jnp.log(C))
+        return hhjax.Economy(
+            periods=6,
+            discount=0.95,
+            survival=self.survival,
+            household=couple,
+            marriage=hhjax.Marriage(single_w=single, single_m=single, mu=np.linspace(0.05, 0.95, 13)),
+            initial=lambda draw: {
+                "A": 5 * draw.uniform(),
+                "psi": 0.3 + 0.2 * draw.normal(),
+                "mu": 0.25 + 0.5 * draw.uniform(),
+            },
+        )
+
+    def moments(self, panel):
+        married = panel["married"]
+        return {
+            "age": panel.mean(panel["age"]),
+            "consumption_p80": panel.quantile(panel["C"], 0.8, where=married),
+            "employment": panel.mean(panel.indicator("work", lambda work: work > 0), where=married),
+            "married": panel.mean(married),
+            "poor": panel.share_below(panel["A"], 1.0, where=married),
+        }
+
+
+@pytest.fixture(scope="module")
+def elasticities():
+    f = log_moments(Couple(), ["wage", "effort", "sigma_psi", "survival"], n=100_000)
+    with_values = jax.jit(jax.jacfwd(lambda logs, smoothing: (f(logs, smoothing),) * 2, has_aux=True))
+    smoothed, values = with_values(jnp.zeros(4), hhjax.Smoothing())
+    plain, _ = with_values(jnp.zeros(4), hhjax.Smoothing(0.0, 0.0, 0.0))
+    assert_allclose(values, f(np.zeros(4)), atol=1e-10)
+    return smoothed, plain, central_differences(f, 4, 0.04)
+
+
+def test_derivatives_see_households_switch_divorce_and_die(elasticities):
+    smoothed, _, wide = elasticities
+    assert np.linalg.norm(smoothed - wide) < 0.15 * np.linalg.norm(wide)
+    assert np.array_equal(np.sign(smoothed)[np.abs(wide) > 0.1], np.sign(wide)[np.abs(wide) > 0.1])
+    assert_allclose(smoothed[3, 2], wide[3, 2], rtol=0.15)
+
+
+def test_plain_autodiff_misses_employment_and_marriage(elasticities):
+    _, plain, wide = elasticities
+    assert np.all(plain[2:4, :3] == 0) and np.abs(wide[2, :2]).min() > 0.5

@@ -1,0 +1,82 @@
+"""Seeded properties of the upper envelope. The row lengths reach all three ways of searching."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from hhjax.household import EndogenousGrid, optimal_savings, upper_envelope
+
+ROWS, QUERIES = 60, 50
+
+
+def folded(rng, count):
+    return np.cumsum(rng.normal(0.5, 1, (count, ROWS)), axis=0), rng.normal(size=(count, ROWS))
+
+
+def tied(rng, count):
+    """Whole numbers, so that nodes, queries and values coincide."""
+    return np.cumsum(rng.integers(-1, 3, (count, ROWS)), axis=0) * 1.0, rng.integers(
+        0, 2, (count, ROWS)
+    ) * 1.0
+
+
+def dominated(rng, count):
+    """A branch, a long way back, and a long second branch far below the first."""
+    third = count // 3
+    direction = np.where((np.arange(count) > third) & (np.arange(count) < 2 * third), -1, 1)
+    resources = np.cumsum(direction[:, None] * rng.uniform(0.5, 1.5, (count, ROWS)), axis=0)
+    return resources, 0.1 * resources - 50 * (np.arange(count) > third)[:, None]
+
+
+def brute_force(nodes, values, query, corner):
+    """With slopes of zero, a segment's curve is its chord and the last node's is flat."""
+    candidates = [(corner, 0)] if query < nodes[0] else []
+    for k in range(1, len(nodes)):
+        if nodes[k - 1] <= query < nodes[k]:
+            candidates.append((np.interp(query, nodes[k - 1 : k + 1], values[k - 1 : k + 1]), k))
+    if query >= nodes[-1]:
+        candidates.append((values[-1], len(nodes)))
+    return max(candidates, key=lambda candidate: (candidate[0], -candidate[1]))
+
+
+@pytest.mark.parametrize("count", [12, 31, 45, 90])
+@pytest.mark.parametrize("make", [folded, tied, dominated])
+def test_the_envelope_is_the_brute_force_maximum(make, count):
+    rng = np.random.default_rng(count)
+    nodes, values = make(rng, count)
+    queries = np.round(2 * rng.uniform(nodes.min(0) - 2, nodes.max(0) + 2, (QUERIES, ROWS))) / 2
+    corner = rng.integers(-1, 2, queries.shape) * 1.0
+    grid = EndogenousGrid(nodes, values, np.zeros_like(nodes))
+    expected = np.array(
+        [
+            [brute_force(nodes[:, r], values[:, r], queries[q, r], corner[q, r]) for r in range(ROWS)]
+            for q in range(QUERIES)
+        ]
+    )
+    for envelope in (upper_envelope, jax.vmap(upper_envelope, in_axes=1, out_axes=1)):
+        found = jax.jit(envelope)(grid, queries, corner)
+        assert_allclose(found.value, expected[..., 0], atol=1e-12)
+        assert np.array_equal(found.segment, expected[..., 1])
+
+
+@pytest.mark.parametrize("count", [60, 400])
+def test_savings_maximise_a_non_concave_problem(count):
+    """The value of saving is the best of three concave curves, which folds the grid over the corner too."""
+    rng = np.random.default_rng(1)
+    income, level = rng.uniform(0.2, 3, (3, 1, 20)), rng.uniform(-0.1, 0.1, (3, 1, 20))
+    future = lambda a: np.max(3 * np.log(a[:, None] + income) - 3 * np.log(1 + income) + level, axis=0)
+    nodes, dense = 6 * np.linspace(0, 1, count) ** 1.5, np.linspace(0, 6, 6001)
+    resources = np.tile(np.linspace(0.1, 6, 80)[:, None], 20)
+    solve = jax.jit(
+        lambda w: optimal_savings(jnp.asarray(nodes), w, jnp.asarray(resources), jnp.log, lambda W: 1 / W)
+    )
+    savings, value = map(np.asarray, solve(future(nodes)))
+    best = np.max(np.log(np.maximum(resources[:, None] - dense[:, None], 1e-300)) + future(dense), axis=1)
+    achieved = np.log(resources - savings) + np.stack([np.diag(future(row)) for row in savings])
+    # A kink inside a cell costs accuracy in proportion to the cell.
+    assert_allclose(achieved, best, atol=1 / count)
+    assert_allclose(value, best, atol=1 / count)
+    assert np.median(np.abs(value - best)) < 1e-5
+    assert (savings == 0).any() and np.diff(savings, axis=0).max() > 0.3

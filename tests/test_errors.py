@@ -1,0 +1,138 @@
+"""Bad input names its cause, and a failed computation says where."""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hhjax
+from hhjax.models import BufferStock, TimeAllocation
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"sigma_psi": -1}, "sigma_psi is -1.0, but must be at least 0"),
+        ({"kappa_w": 1.2}, "kappa_w is 1.2, but must be at least 0 and at most 1"),
+        ({"sigma_phi": 1}, "Unknown parameter 'sigma_phi' of TimeAllocation. Did you mean 'sigma_psi'"),
+        ({"rho": np.nan}, "rho must be finite"),
+        ({"rho": "two"}, "rho must be a number"),
+        ({"T": 2.5}, "T must be a whole number of at least 1"),
+        ({"beta": [0.9, 0.9]}, "beta has shape .2,.: give one value, or one for each of the 40 periods"),
+        ({"commitment": "limted"}, "Did you mean 'limited'"),
+    ],
+)
+def test_bad_parameters(parameters, message):
+    for build in (TimeAllocation, TimeAllocation().replace):
+        with pytest.raises(hhjax.InputError, match=message):
+            build(**parameters)
+
+
+@pytest.mark.parametrize(
+    ("grids", "message"),
+    [
+        ({"A": [0, 2, 1, 3]}, "Grid A must rise strictly, but 1 follows 2: sort"),
+        ({"A": [1, 2, 3, 4]}, "start it at 0"),
+        ({"A": 3}, "Grid A needs a flat list of at least 4"),
+        ({"mu": [0, 0.5, 1.1]}, r"keep the weights within \[0, 1\]"),
+        ({"psi": [0, np.inf]}, "not finite"),
+        ({"Psi": 5}, "Did you mean 'psi'"),
+        ({"quadrature": 0}, "Grid quadrature must be a whole number of at least 1"),
+        ({"K": 7.5}, "Grid K must be a whole number"),
+    ],
+)
+def test_bad_grids(grids, message):
+    with pytest.raises(hhjax.InputError, match=message):
+        TimeAllocation().with_grids(**grids)
+
+
+def test_what_cannot_fit_is_refused_with_its_size():
+    huge = TimeAllocation().with_grids(A=500, psi=101, mu=101, K=50)
+    for verb in (hhjax.solve, hhjax.moments):
+        with pytest.raises(hhjax.TooLargeError, match=r"needs about [\d,.]+ GiB.*A=500.*with_grids"):
+            verb(huge)
+    with pytest.raises(hhjax.TooLargeError, match="Simulate fewer households"):
+        hhjax.moments(TimeAllocation(), n=10**9)
+
+
+class Fragile(BufferStock):
+    """Its parameters can break the budget, the utility function or an output."""
+
+    pole: float = -1.0
+    curvature: float = -1.0
+    least_C: float = 0.0
+
+    def declare(self):
+        economy = super().declare()
+        household = replace(
+            economy.household,
+            assets=replace(economy.household.assets, resources=lambda M: M + 0 * jnp.sqrt(M - self.pole)),
+            utility=lambda C: jnp.log(C) + jnp.maximum(self.curvature, 0) * C**2,
+            outputs={"excess": lambda C: jnp.log(C - self.least_C)},
+        )
+        return replace(economy, household=household)
+
+
+FRAGILE = Fragile(T=3, pole=[-1.0] * 3).with_grids(M=10)
+
+
+def test_a_value_that_is_not_finite_is_reported_with_period_and_state():
+    broken = FRAGILE.replace(pole=[-1, 0.1, -1])
+    with pytest.raises(hhjax.NumericalError, match="not finite in period 1 at M=0"):
+        hhjax.solve(broken)
+    with pytest.raises(hhjax.NumericalError, match="not finite in period 1 at M=0"):
+        hhjax.moments(broken, n=50)
+    assert np.isnan(jax.jit(lambda model: hhjax.moments(model, n=50))(broken)["mean_C"])
+
+
+def test_convex_utility_is_reported():
+    with pytest.raises(hhjax.NumericalError, match=r"within-period problem.*C=.*strictly concave"):
+        hhjax.solve(FRAGILE.replace(curvature=1))
+
+
+def test_failures_in_a_simulation_name_the_household():
+    with pytest.raises(hhjax.NumericalError, match=r"excess is not finite for household \d+ in period 0"):
+        hhjax.simulate(hhjax.solve(FRAGILE.replace(least_C=50)), initial={"M": [1.0, 2.0]})
+    with pytest.raises(
+        hhjax.NumericalError, match=r"period 0, household 1 at M=-0.5 cannot reach the borrowing limit"
+    ):
+        hhjax.simulate(hhjax.solve(FRAGILE), initial={"M": [1.0, -0.5]})
+
+
+@pytest.mark.parametrize(
+    ("states", "message"),
+    [
+        ({"t": 3, "M": 1}, "t is 3, but must be a whole number from 0 to 2"),
+        ({"t": 0}, "Give a value for M"),
+        ({"t": 0, "m": 1}, "Did you mean 'M'"),
+        ({"t": 0, "M": np.nan}, "M is nan, but must be finite"),
+        ({"t": [0, 1], "M": [1, 2, 3]}, "do not broadcast"),
+        ({"t": 0, "M": 1, "status": "married"}, "leave out status"),
+    ],
+)
+def test_bad_queries(states, message):
+    with pytest.raises(hhjax.InputError, match=message):
+        hhjax.solve(FRAGILE).at(**states)
+
+
+def test_a_misspelt_argument_in_a_declaration():
+    class Misspelt(BufferStock):
+        def declare(self):
+            economy = super().declare()
+            return replace(economy, household=replace(economy.household, utility=lambda c: jnp.log(c)))
+
+    with pytest.raises(hhjax.InputError, match=r"Unknown argument 'c' of utility. Did you mean 'C'"):
+        Misspelt()
+
+
+def test_importing_makes_no_array_and_changes_no_setting():
+    program = (
+        "import jax; before = dict(jax.config.values); import hhjax, hhjax.models;"
+        "assert before == jax.config.values; jax.config.update('jax_num_cpu_devices', 3);"
+        "assert jax.device_count() == 3 and not jax.live_arrays()"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

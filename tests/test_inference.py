@@ -1,0 +1,99 @@
+"""Targets files, the bootstrap and the sandwich, which need no model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import hhjax
+from hhjax.estimation.inference import sandwich, weaknesses
+
+
+@pytest.fixture(scope="module")
+def regression():
+    """Heteroskedastic errors that are shared within households."""
+    rng, household = np.random.default_rng(0), np.repeat(np.arange(400), np.tile([2, 6], 200))
+    x = rng.normal(size=400)[household] + 0.5 * rng.normal(size=len(household))
+    y = 1 + 2 * x + (1 + np.abs(x)) * (rng.normal(size=400)[household] + rng.normal(size=len(x)))
+    X = np.column_stack([np.ones_like(x), x])
+    estimates = np.linalg.lstsq(X, y)[0]
+    return (
+        pd.DataFrame({"household": household, "x": x, "y": y}),
+        X,
+        estimates,
+        X * (y - X @ estimates)[:, None],
+    )
+
+
+def robust_errors(X, scores):
+    bread = np.linalg.inv(X.T @ X)
+    return np.sqrt(np.diag(bread @ scores.T @ scores @ bread))
+
+
+def test_regression_moments_reproduce_robust_ols_errors(regression):
+    _, X, estimates, scores = regression
+    names, n = ["constant", "slope"], len(X)
+    jacobian = pd.DataFrame(X.T @ X / n, ["e", "xe"], names)
+    result = sandwich(
+        pd.Series(estimates, names), np.zeros(2), jacobian, np.diag([1.0, 7]), scores.T @ scores / n**2, 0.95
+    )
+    assert_allclose(result.table.se, robust_errors(X, scores), rtol=1e-10)
+    assert_allclose(result.table.upper - estimates, 1.959964 * result.table.se, rtol=1e-6)
+    assert result.j_pvalue is None
+
+
+def test_the_clustered_bootstrap_reproduces_cluster_robust_errors(regression):
+    data, X, estimates, scores = regression
+    ols = lambda sample: dict(zip(["slope", "constant"], np.polyfit(sample.x, sample.y, 1), strict=True))
+    result = hhjax.bootstrap(data.sample(frac=1, random_state=0), ols, cluster="household", replications=1500)
+    by_household = pd.DataFrame(scores).groupby(data.household).sum().to_numpy()
+    assert_allclose(result.moments, estimates[::-1])
+    assert_allclose(np.sqrt(np.diag(result.covariance)), robust_errors(X, by_household)[::-1], rtol=0.06)
+
+
+def test_weak_parameters_and_moments_are_named():
+    jacobian = pd.DataFrame(
+        [[1, 2, 0], [0, 0, 0], [1, 2, 0], [2, 4, 1]], ["a", "b", "c", "d"], ["x", "y", "z"], float
+    )
+    unidentified, constant, duplicate = weaknesses(jacobian, np.eye(4))
+    assert "identify x, y:" in unidentified and constant.endswith(": b.") and "a and c duplicate" in duplicate
+
+
+def test_the_shipped_targets_score_table_6_as_the_paper_does():
+    targets = hhjax.us_targets()
+    table_6 = [39.15, 51.17, 48.36, 68.49, 3.68, 0.647, 0.891, 1465, 1835, 1540, 1074, 42775, 0.688]
+    assert np.sum(targets.weight * (table_6 - targets.value) ** 2) == pytest.approx(46.6, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"moment,value,se\na,1.5,0.1\nb,-2,3\n",
+        b"\xef\xbb\xbfMy targets\r\n\r\n Moment ;SE; VALUE;source\r\na;0.1;1.5;x\r\n;;;\r\nb;3;-2;\r\n",
+        "moment\tvalue\tse\na\t1.5\t0.1\nb\t-2\t3".encode("utf-16"),
+    ],
+)
+def test_reading_targets(tmp_path, content):
+    (tmp_path / "targets.csv").write_bytes(content)
+    assert hhjax.read_targets(tmp_path / "targets.csv").to_dict("index") == {
+        "a": {"value": 1.5, "se": 0.1},
+        "b": {"value": -2, "se": 3},
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("name,value\na,1", "no header"),
+        ("moment,value\na,1\na,2", "'a' is listed twice"),
+        ("moment,value\na,", "line 2: the value '' is not a number"),
+        ("moment,value\na,1,674", "line 2 has more cells"),
+        ("moment;value\na;1,5", "'1,5' is not a number"),
+        ("moment,value,weight\na,1,-1", "weight of the target 'a' must be a number of at least 0"),
+        ("moment,value\n", "at least one moment"),
+    ],
+)
+def test_bad_targets(tmp_path, text, message):
+    (tmp_path / "targets.csv").write_text(text)
+    with pytest.raises(hhjax.InputError, match=message):
+        hhjax.read_targets(tmp_path / "targets.csv")

@@ -1,0 +1,115 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from hhjax import crra
+from hhjax.household import (
+    allocate,
+    choose,
+    expect,
+    gauss_hermite,
+    invert_marginal_utility,
+    transition_matrix,
+)
+from hhjax.numerics.curves import interpolate_curve
+from hhjax.numerics.interpolation import cubic_stencil, interpolate, linear_stencil, simplex
+from hhjax.numerics.logarithm import log
+from hhjax.numerics.quantiles import quantile
+
+
+def test_the_vectorised_log_matches_numpy():
+    x = np.concatenate([np.geomspace(1e-300, 1e300, 5000), np.linspace(0.5, 2, 5000)])
+    assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15, atol=1e-16)
+    assert np.isnan(log(jnp.array(np.nan)))
+
+
+@pytest.mark.parametrize("count", [4, 9, 70])
+def test_cubic_stencils_are_exact_for_cubics_and_linear_beyond(count):
+    nodes, cubic = np.linspace(0, 1, count) ** 2 * 5, np.polynomial.Polynomial([1, -2, 0.5, 0.3])
+    x, y = np.linspace(-1, 6, 57), cubic(nodes)
+    ends = [np.polyval(np.polyfit(nodes[cell], y[cell], 1), x) for cell in (slice(2), slice(-2, None))]
+    got = jax.jit(lambda nodes: interpolate(jnp.asarray(y), [cubic_stencil(nodes, jnp.asarray(x))]))(nodes)
+    assert_allclose(got, np.select([x < 0, x > 5], ends, cubic(x)), atol=1e-9)
+
+
+def test_a_simplex_is_exact_for_planes():
+    rng, nodes = np.random.default_rng(0), jnp.array([0.0, 1.0, 3.0, 4.0])
+    points, slopes = rng.integers(0, 17, (3, 200)) / 4, np.array([2.0, -1.0, 0.5])
+    table = np.tensordot(slopes, np.meshgrid(nodes, nodes, nodes, indexing="ij"), 1).ravel()
+    corners = jax.jit(lambda: simplex([linear_stencil(nodes, jnp.asarray(x)) for x in points], [16, 4, 1]))()
+    assert_allclose(sum(w * table[np.asarray(row)] for row, w in corners), slopes @ points, atol=1e-12)
+    assert all(np.min(w) >= 0 for _, w in corners)
+
+
+def test_curves_stay_monotone_beside_a_very_low_value():
+    nodes = jnp.array([0.0, 1, 2, 4, 8])
+    values = jax.jit(interpolate_curve)(
+        nodes, jnp.array([-500.0, -3, -2, -1.2, -0.7]), jnp.linspace(0, 20, 801)
+    )
+    assert np.all(np.diff(values) > 0)
+
+
+def test_expectations_match_lognormal_moments():
+    nodes, shock = jnp.linspace(0, 10, 12), lambda x, z: x * jnp.exp(0.1 * z)
+    values = jnp.ones((3, 1, 2)) * nodes[:, None] ** 3
+    got = jax.jit(lambda: expect(transition_matrix(nodes[:6], nodes, shock, gauss_hermite(9)), values, 1))()
+    assert_allclose(got[1, :, 0], nodes[:6] ** 3 * np.exp(0.045), atol=1e-10)
+
+
+def test_logit_choice_matches_simulated_taste_shocks():
+    values, scale = np.array([1.0, 1.3, 0.2]), 0.5
+    drawn = values + scale * (np.random.default_rng(0).gumbel(size=(400_000, 3)) - np.euler_gamma)
+    choice = choose(jnp.asarray(values), scale)
+    assert_allclose(choice.value, drawn.max(axis=1).mean(), atol=4e-3)
+    assert_allclose(choice.probabilities, np.bincount(drawn.argmax(axis=1)) / len(drawn), atol=3e-3)
+    assert choose(jnp.asarray(values)).probabilities.tolist() == [0, 1, 0]
+    assert jax.grad(lambda v: choose(v).value)(values).tolist() == [0, 1, 0]
+
+
+def test_allocation_and_its_derivative_match_the_closed_form():
+    def her_share(mu):
+        objective = lambda x: mu * crra(x["w"], 2.5) + (1 - mu) * crra(x["m"], 2.5)
+        found = allocate(objective, {("w", "m"): 3.0})
+        return found.amounts["w"] / 3, found.marginal[0]
+
+    exact = lambda mu: 1 / (1 + (1 / mu - 1) ** 0.4)
+    (share, marginal), slope = jax.jit(lambda mu: (her_share(mu), jax.grad(lambda m: her_share(m)[0])(mu)))(
+        0.3
+    )
+    assert_allclose(share, exact(0.3), rtol=1e-10)
+    assert_allclose(marginal, (0.3**0.4 + 0.7**0.4) ** 2.5 * 3**-2.5, rtol=1e-10)
+    assert_allclose(slope, jax.grad(exact)(0.3), rtol=1e-8)
+
+
+def test_allocation_finds_corners():
+    split = jax.vmap(lambda C: allocate(lambda x: jnp.log(x["a"]) + jnp.log(1 + x["b"]), {("a", "b"): C}))
+    C = np.array([0.01, 0.5, 0.99, 1.01, 3.0])
+    found = jax.jit(split)(C)
+    assert found.converged.all()
+    assert_allclose(found.amounts["b"], np.maximum(C - 1, 0) / 2, atol=1e-9)
+
+
+def test_the_inverse_is_exact_for_crra_and_close_otherwise():
+    C, wide = jnp.geomspace(0.1, 20, 25), np.geomspace(1e-3, 1e3, 99)
+    marginal = lambda C: C**-2.5 + C**-1.5
+    inverse = jax.jit(invert_marginal_utility)(C, jnp.stack([C**-3, marginal(C)]))
+    assert_allclose(inverse(wide**-3), wide, rtol=1e-9)
+    inside = np.geomspace(0.1, 5, 99)
+    assert_allclose(inverse(marginal(inside), 1), inside, rtol=1e-4)
+
+
+def test_quantiles_are_exact_and_move_like_the_distribution():
+    z = np.random.default_rng(0).normal(size=200_001)
+    weight = (np.arange(len(z)) % 3 > 0).astype(float)
+    find = jax.jit(jax.value_and_grad(lambda s, p: quantile(s * z, jnp.asarray(weight), p, jnp.array(0.01))))
+    for share in (0.0, 0.1, 0.9, 1.0):
+        assert find(2.0, share)[0] == np.quantile(2 * z[weight > 0], share, method="inverted_cdf")
+    assert_allclose(find(2.0, 0.9)[1], 1.2816, rtol=0.01)
+
+
+def test_crra_is_smooth_through_log_utility():
+    assert_allclose([crra(2.0, rho) for rho in (1 - 1e-7, 1, 1 + 1e-7)], np.log(2), rtol=1e-7)
+    assert_allclose(jax.grad(crra, 1)(2.0, 1.0), -(np.log(2) ** 2) / 2)
+    assert_allclose(crra(2.0, 3.0), -1 / 8)

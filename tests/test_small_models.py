@@ -1,0 +1,37 @@
+"""BufferStock and Unitary against independent solutions and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import assert_table, load, model_of
+from numpy.testing import assert_allclose
+
+import hhjax
+
+BUFFER_STOCK = model_of(load("buffer_stock"))
+
+
+@pytest.mark.parametrize("name", ["buffer_stock", "unitary", "unitary_restricted", "unitary_as_printed"])
+def test_reference_solutions(name):
+    case = load(name)
+    assert_table(hhjax.solve(model_of(case)), case["tables"][0])
+
+
+@pytest.mark.parametrize("rho", [1 - 1e-7, 1.0, 1 + 1e-7, 4.0])
+def test_without_risk_consumption_has_its_closed_form(rho):
+    model = BUFFER_STOCK.replace(rho=rho, sigma_psi=0, sigma_xi=0, G=1)
+    M, years = np.array([3.0, 10.0, 60.0]), np.arange(model.T)
+    wealth = M + np.sum(model.R ** -years[1:])
+    expected = wealth / np.sum(((model.beta * model.R) ** (1 / rho) / model.R) ** years)
+    C = hhjax.solve(model).at(t=0, M=M)["C"]
+    assert_allclose(C[:2], expected[:2], rtol=1e-5)
+    # Three times the top of the grid.
+    assert_allclose(C[2], expected[2], rtol=0.02)
+
+
+def test_solving_and_asking_work_under_jit_vmap_and_grad():
+    consumption = lambda rho: hhjax.solve(BUFFER_STOCK.replace(rho=rho)).at(t=3, M=2.0)["C"]
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(consumption)))(jnp.array([1.5, 3.0]))
+    assert_allclose(values[0], consumption(1.5), rtol=1e-10)
+    assert_allclose(slopes[1], (consumption(3.0001) - consumption(2.9999)) / 2e-4, rtol=1e-4)
