@@ -50,7 +50,7 @@ def check_values(
     counts = {"t": economy.periods} | {
         own: len(economy.types[name]) for own, name in problem.type_names.items()
     }
-    listed = known({name: problem.nodes[name] for name in problem.markov} | problem.choices) or {}
+    listed = known(problem.listed) or {}
     for name, value in values.items():
         if is_traced(value):
             continue
@@ -79,7 +79,8 @@ def check_values(
 
 def cell_number(problem: Problem, values: Mapping[str, Any]) -> Any:
     """The cell of the given types. A single is the same in every cell that has her type."""
-    economy, number = problem.period.economy, 0
+    economy = problem.period.economy
+    number: Any = 0
     given = {name: values[own] for own, name in problem.type_names.items()}
     for name, size in zip(economy.types, cell_shape(economy), strict=True):
         index = given.get(name, 0)
@@ -157,7 +158,8 @@ def evaluate_at(
     # Sizes come in powers of two, so that few queries compile anew.
     chunk = min(1 << chunk_size(model).bit_length() - 1, 256)
     padded = chunk << (-(-longest // chunk) - 1).bit_length()
-    arrays, answers, positions = as_arrays(model), [], np.zeros(size, np.int32)
+    arrays, positions = as_arrays(model), np.zeros(size, np.int32)
+    answers: list[dict[str, Array]] = []
     if not is_traced(tables):
         tables = jax.device_get(tables)
     for period, cell, members in groups:

@@ -34,7 +34,7 @@ def as_key(seed: Any) -> Array:
     return jax.random.key(jnp.asarray(seed, jnp.uint32), impl="threefry2x32")
 
 
-def population(model: Model, n: int | None, initial: Any) -> tuple[Seating, dict[str, np.ndarray]]:
+def population(model: Model, n: int | None, initial: Any) -> tuple[Seating, dict[str, Any]]:
     """Seats for n households, and the initial states that the user gave for them."""
     period = Period(model, 0, 0)
     main, economy = period.main, period.economy
@@ -109,14 +109,13 @@ def simulate(solution: Solution, *, n: int | None = None, seed: ArrayLike = 0, i
     seated, structure = jax.tree.flatten(record)
     del record
     unseat = lambda: jax.block_until_ready(by_household(to_one_device(seated.pop(0)), seats))
-    record = structure.unflatten([unseat() for _ in range(structure.num_leaves)])
+    record = jax.tree.unflatten(structure, [unseat() for _ in range(len(seated))])
     check_flags(record.flags, {name: record.columns[name] for name in Period(model, 0, 0).main.axes})
     for name, finite in (known(_finite_by_period(record.columns)) or {}).items():
         for t in np.flatnonzero(~finite)[:1]:
-            household = np.flatnonzero(~np.isfinite(known(record.columns[name][:, t])))[0]
-            raise NumericalError(
-                f"{name} is not finite for household {household} in period {t}. Check its formula."
-            )
+            household = int(jnp.argmin(jnp.isfinite(record.columns[name][:, t])))
+            where = f"for household {household} in period {t}"
+            raise NumericalError(f"{name} is not finite {where}. Check its formula.")
     return Panel(model, record, jnp.asarray(seating.cells), smoothing)
 
 

@@ -1,11 +1,14 @@
 """How far derivatives look around a discrete decision."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike
 
 from hhjax.declaration.model import is_traced
 from hhjax.errors import InputError
+
+Scalar = Any  # a float, or a traced number
 
 
 class Smoothing(eqx.Module):
@@ -20,9 +23,9 @@ class Smoothing(eqx.Module):
         quantile: The share of observations on either side that a quantile's derivative sees.
     """
 
-    choice: ArrayLike = 0.01
-    divorce: ArrayLike = 0.2
-    quantile: ArrayLike = 0.01
+    choice: Scalar = 0.01
+    divorce: Scalar = 0.2
+    quantile: Scalar = 0.01
 
     def __check_init__(self) -> None:
         for name in ("choice", "divorce", "quantile"):

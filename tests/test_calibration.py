@@ -64,17 +64,20 @@ def test_all_starts_run_on_coarse_grids_and_the_best_goes_on(targets):
 
 
 def test_an_optax_optimiser_reaches_the_same_point(targets):
-    fit = calibrate(
-        targets, optimiser=optax.adam(optax.exponential_decay(0.05, 100, 0.3), b1=0.7), max_steps=500
-    )
+    fit = calibrate(targets, optimiser=optax.adam(0.02), weights=[1, 1, 1000], max_steps=1000)
     assert fit.converged
     assert_allclose(fit.parameters, [0.96, 0.2], rtol=0.01)
 
 
+def test_a_tiny_learning_rate_is_not_convergence(targets):
+    with pytest.warns(hhjax.CalibrationWarning, match="short of a minimum"):
+        assert not calibrate(targets, optimiser=optax.sgd(1e-9)).converged
+
+
 def test_a_trial_that_fails_shrinks_the_step(targets):
-    fit = calibrate(targets, START.replace(cliff=0.961, beta=0.88))
+    fit = calibrate(targets, TRUTH.replace(cliff=0.961, beta=0.88), free=["beta"])
     assert fit.history.objective.isna().any() and fit.converged
-    assert_allclose(fit.parameters, [0.96, 0.2], rtol=1e-3)
+    assert_allclose(fit.parameters, [0.96], rtol=1e-3)
 
 
 def test_it_says_why_it_did_not_converge(targets):

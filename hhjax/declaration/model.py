@@ -93,7 +93,7 @@ class Model(eqx.Module):
                 chosen.pop(name, None)
             elif name in _ENGINE_GRIDS:
                 chosen[name] = check_count(f"Grid {name}", grid, _ENGINE_GRIDS[name][1])
-            elif np.ndim(grid) == 0:  # type: ignore[arg-type]
+            elif np.ndim(grid) == 0:
                 chosen[name] = check_count(f"Grid {name}", grid, 2)
             else:
                 chosen[name] = tuple(check_nodes(f"Grid {name}", grid).tolist())
@@ -111,7 +111,7 @@ class Model(eqx.Module):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         for name, annotation in inspect.get_annotations(cls).items():
-            kind = _SETTING_TYPES.get(getattr(annotation, "__name__", annotation))
+            kind = _SETTING_TYPES.get(getattr(annotation, "__name__", str(annotation)))
             declared = cls.__dict__.get(name, dataclasses.MISSING)
             if not isinstance(declared, dataclasses.Field):
                 declared = dataclasses.field(default=declared)
@@ -139,7 +139,7 @@ class Model(eqx.Module):
         return f"{type(self).__name__}({listed}) on grids {grids}"
 
 
-def _fields(cls: type[Model]) -> dict[str, dataclasses.Field]:
+def _fields(cls: type[Model]) -> dict[str, Any]:
     return {field.name: field for field in dataclasses.fields(cls) if field.name != "_grids"}
 
 

@@ -51,11 +51,11 @@ def check_tables(model: Model, tables: Mapping[str, Tables]) -> None:
             variables = problem.variables({name: jnp.asarray(x[row]) for name, x in held.items()})
             where = {name: variables[name] for name in held}
             where |= {"mu": problem.weights[mu_node[row]]} if problem.members == 2 else {}
-            where["C"] = np.geomspace(*problem.household.consumption_range, flags.shape[-1])[node]  # type: ignore[call-overload]
+            where["C"] = np.geomspace(*problem.household.consumption_range, flags.shape[-1])[node]
             raise NumericalError(
-                f"The within-period problem{status and ' of ' + status} has no regular optimum in period {t} at "
-                f"{_listed(where)}. Check that utility is finite, increasing and strictly concave in C there, "
-                "or narrow the consumption_range."
+                f"The within-period problem{status and ' of ' + status} has no regular optimum in "
+                f"period {t} at {_listed(where)}. Check that utility is finite, increasing and "
+                "strictly concave in C there, or narrow the consumption_range."
             )
 
 
@@ -92,12 +92,11 @@ def check_flags(flags: Array, states: Mapping[str, Array]) -> None:
         return
     complaints = {
         NOT_FINITE: "has consumption that is not finite. Check its initial states and the laws of motion",
-        IN_DEBT: "cannot reach the borrowing limit even by consuming nothing. Raise its resources or lower the limit",
+        IN_DEBT: "cannot reach the borrowing limit even by consuming nothing. Raise its resources",
     }
     for bit, complaint in complaints.items():
         if np.any(found & bit):
             t, household = np.argwhere(found.T & bit)[0]
             where = known({name: x[household, t] for name, x in states.items()})
-            raise NumericalError(
-                f"In period {t}, household {household}{(where and ' at ' + _listed(where)) or ''} {complaint}."
-            )
+            at = f" at {_listed(where)}" if where else ""
+            raise NumericalError(f"In period {t}, household {household}{at} {complaint}.")

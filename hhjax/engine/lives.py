@@ -92,7 +92,7 @@ def _act(
     problem, tastes = policy.problem, None
     if problem.household.taste_shock is not None:
         uniform = jnp.stack([draws[_draw_name(problem, f"taste {k}")] for k in range(problem.options)])
-        tastes = problem.household.taste_shock * (-jnp.log(-jnp.log(uniform)) - np.euler_gamma)
+        tastes = (-jnp.log(-jnp.log(uniform)) - np.euler_gamma) * problem.household.taste_shock
 
     def consequences(candidate: Candidate) -> tuple:
         indices = problem.choice_indices(candidate.option)

@@ -125,12 +125,12 @@ def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[
         cell = stage(lambda: cell_of(savings, turn(segment)[0]))
 
         def saved() -> Array:
-            m0, m1 = (pick(endogenous.ravel(), first_of_row + cell.index[k]) for k in (1, 2))
+            m0, m1 = (pick(endogenous.ravel(), first_of_row + cell.numbers[k]) for k in (1, 2))
             width = cell.nodes[2] - cell.nodes[1]
             line = cell.nodes[1] + (resources - m0) * width / jnp.maximum(m1 - m0, 0.1 * width)
             return jnp.maximum(jnp.minimum(line, resources), savings[0])
 
-        amount, window = stage(saved), stage(lambda: roughly(cell.index))
+        amount, window = stage(saved), stage(lambda: roughly(cell.numbers))
         return turn((tables.utility(resources - amount, rows) + cell.value(window, amount))[None])
 
     found = best_segment(lambda: jnp.moveaxis(endogenous, -1, 0), turn(resources[None]), value_on)
@@ -150,7 +150,7 @@ def _look_closely(policy: Policy, states: States, mu: Values, tastes: Array, lab
     option, cell = stage(lambda: unpack(problem, labels))
     held = states | problem.choice_indices(option)
     resources = stage(lambda: jnp.broadcast_to(problem.resources(held), labels.shape))
-    where = stage(lambda: _end_of_period(problem, held, mu, cell.index))
+    where = stage(lambda: _end_of_period(problem, held, mu, cell.numbers))
     rows = stage(lambda: rows_of(problem, held, mu))
     chosen = plan(
         problem, policy.tables, rows, cell, lambda: interpolate(policy.continuation, where), resources

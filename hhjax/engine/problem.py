@@ -67,7 +67,7 @@ class Problem:
         self.members = 2 if status == MARRIED else 1
         marriage = period.economy.marriage
         self.weights = jnp.asarray(marriage.mu if marriage and status == MARRIED else [1.0], float)
-        self.savings = household.assets.limit + jnp.asarray(household.assets.nodes, float)
+        self.savings = jnp.asarray(household.assets.nodes, float) + household.assets.limit
         self.type_names = type_names(period.economy, status)
         self.fixed = {"t": period.t, **{own: period.types[name] for own, name in self.type_names.items()}}
         self.choices = {name: jnp.asarray(values, float) for name, values in household.choices.items()}
@@ -79,6 +79,7 @@ class Problem:
             name: jnp.asarray(state.values if isinstance(state, Markov) else state.nodes, float)
             for name, state in household.states.items()
         }
+        self.listed = self.choices | {name: self.nodes[name] for name in self.markov}
         laws = {k: s.transition if isinstance(s, Markov) else s.drift for k, s in household.states.items()}
         self.laws = {name: law for name, law in laws.items() if law is not None}
         read = {
@@ -126,15 +127,15 @@ class Problem:
 
     def variables(self, held: Mapping[str, Array]) -> dict[str, Any]:
         """What formulas read: `held`, with indices of choices and Markov states as values."""
-        indexed = {**self.choices, **{name: self.nodes[name] for name in self.markov}}
-        return {**self.fixed, **{k: pick(indexed[k], x) if k in indexed else x for k, x in held.items()}}
+        return self.fixed | {k: pick(self.listed[k], x) if k in self.listed else x for k, x in held.items()}
 
-    def held(self, states: Mapping[str, Array]) -> States:
-        """States by value as `States`: a Markov state becomes the index of its nearest value."""
-        nearest = lambda k: jnp.argmin(jnp.abs(states[k][..., None] - self.nodes[k]), axis=-1).astype(
+    def held(self, values: Mapping[str, Array]) -> States:
+        """The reverse of `variables`: choices and Markov states become the index of their nearest value."""
+        types = {name: x.astype(jnp.int32) for name, x in values.items() if name in self.type_names}
+        nearest = lambda k: jnp.argmin(jnp.abs(values[k][..., None] - self.listed[k]), axis=-1).astype(
             jnp.int32
         )
-        return {name: nearest(name) if name in self.markov else x for name, x in states.items()}
+        return {name: nearest(name) if name in self.listed else x for name, x in values.items()} | types
 
     def resources(self, held: Mapping[str, Array]) -> Array:
         return evaluate(self.household.assets.resources, self.variables(held))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,18 +28,16 @@ _FINER = 16
 class Rows(NamedTuple):
     """Which utility function applies: a row of the tables, moved `share` of the way to the next."""
 
-    index: Int[Array, "*points"]
+    row: Int[Array, "*points"]
     share: Values | None = None
 
     def blend(self, look_up: Callable[[Array], Values]) -> Values:
-        here = look_up(self.index)
-        return here if self.share is None else here + self.share * (look_up(self.index + 1) - here)
+        here = look_up(self.row)
+        return here if self.share is None else here + self.share * (look_up(self.row + 1) - here)
 
     @property
     def stencil(self) -> Stencil:
-        return (
-            at_node(self.index) if self.share is None else Stencil(self.index, [1 - self.share, self.share])
-        )
+        return at_node(self.row) if self.share is None else Stencil(self.row, [1 - self.share, self.share])
 
 
 def conditions(problem: Problem) -> dict[str, int]:
@@ -130,15 +128,18 @@ class Tables(eqx.Module):
         """Roughly C U'(C), the unit in which smoothing bandwidths are given."""
         count = self.level.shape[1]
         node = jnp.minimum(self._position(C) + 0.5, count - 1).astype(jnp.int32)
-        return pick(self.worth.ravel(), rows.index * count + node)
+        return pick(self.worth.ravel(), rows.row * count + node)
 
     def marginal(self, C: Values, rows: Rows) -> Values:
         return jnp.exp(interpolate(jnp.log(self.worth), [rows.stencil, self._stencil(C)])) / C
 
     def consumption(self, W: Values, rows: Rows) -> Values:
         if rows.share is None:
-            return self.inverse(W, rows.index)
-        here, beside = jnp.unstack(self.inverse(W[None], jnp.stack([rows.index, rows.index + 1])[:, None]))
+            return self.inverse(W, rows.row)
+        both = jnp.stack([rows.row, rows.row + 1]).reshape(
+            2, *(1,) * (W.ndim - rows.row.ndim), *rows.row.shape
+        )
+        here, beside = jnp.unstack(self.inverse(W[None], both))
         return here + rows.share * (beside - here)
 
     def search_position(self, W: Values) -> Values:
@@ -183,7 +184,7 @@ def _on_line(table: Float[Array, "rows nodes"], row: Array, position: Values) ->
     return left + (position - cell) * (right - left)
 
 
-def row_conditions(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def row_conditions(problem: Problem) -> tuple[dict[str, Any], np.ndarray]:
     """For each row, the index of each condition and the node of mu."""
     sizes = conditions(problem)
     shape = (*sizes.values(), len(problem.weights))

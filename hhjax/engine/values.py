@@ -59,9 +59,8 @@ def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandw
             )
             states = held | {name: pick(nodes, index)[:, None] for name, nodes in passive_nodes.items()}
             bonus = as_channels(problem.weights[mu_node], problem.bonus(states))
-            rows_ahead = [
-                stage(lambda x=x: spread(by_option(problem, matrices, pick(x, index)))) for x in future
-            ]  # type: ignore[misc]
+            per_option = lambda x: stage(lambda: spread(by_option(problem, matrices, pick(x, index))))
+            rows_ahead = [per_option(x) for x in future]
             values = _solve_block(
                 problem,
                 tables,
@@ -102,10 +101,10 @@ def _solve_block(
         at = lambda table, node: pick(table.ravel(), node * (options * points) + column)
         row = Rows(stage(lambda: pick(rows.ravel(), column)))
         funds = stage(lambda: at(resources, jnp.arange(assets, dtype=jnp.int32)[:, None]))
-        chosen = plan(problem, tables, row, cell, lambda: at(continuation[0], cell.index), funds)
+        chosen = plan(problem, tables, row, cell, lambda: at(continuation[0], cell.numbers), funds)
         values = [chosen.value]
         if problem.members == 2:
-            window = stage(lambda: at(continuation[1], cell.index))
+            window = stage(lambda: at(continuation[1], cell.numbers))
             values.append(
                 stage(lambda: tables.utility_gap(chosen.C, row) + cell.value(window, chosen.savings))
             )

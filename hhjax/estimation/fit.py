@@ -67,7 +67,8 @@ class Fit:
         )
         if data is None:
             raise InputError(
-                "Standard errors need the targets' covariance: pass it, as from hhjax.bootstrap, or a column 'se'."
+                "Standard errors need the targets' covariance: pass it, as from hhjax.bootstrap, "
+                "or give the targets a column 'se'."
             )
         if not 0 < level < 1:
             raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")

@@ -44,7 +44,8 @@ class Free:
     def check_inside(self, vector: Vector) -> Vector:
         for i in np.flatnonzero(~((vector >= self.lower) & (vector <= self.upper))):
             raise InputError(
-                f"{self.labels[i]} starts at {vector[i]:g}, outside its bounds [{self.lower[i]:g}, {self.upper[i]:g}]."
+                f"{self.labels[i]} starts at {vector[i]:g}, outside its bounds "
+                f"[{self.lower[i]:g}, {self.upper[i]:g}]."
             )
         return vector
 

@@ -31,8 +31,8 @@ class Inference:
     j_pvalue: float | None
 
     def __repr__(self) -> str:
-        test = f"\nJ = {self.j_statistic:.3g} on {self.j_degrees} degrees of freedom, p = {self.j_pvalue or 0:.3g}"
-        return f"{self.table}{test if self.j_degrees else ''}"
+        test = f"J = {self.j_statistic:.3g} on {self.j_degrees} degrees of freedom"
+        return f"{self.table}\n{test}, p = {self.j_pvalue:.3g}" if self.j_degrees else str(self.table)
 
 
 def _unidentified(jacobian: pd.DataFrame, weights: Matrix) -> list[str]:
@@ -148,6 +148,7 @@ def bootstrap(
     )
     if bad := list(moments.index[~(np.isfinite(draws).all() & np.isfinite(moments))]):
         raise NumericalError(
-            f"These moments are not finite in the data or in a resample: {', '.join(bad)}. Too few clusters inform them."
+            f"These moments are not finite in the data or in a resample: {', '.join(bad)}. "
+            "Too few clusters inform them."
         )
     return Bootstrap(moments, (draws - moments).cov())

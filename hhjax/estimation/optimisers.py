@@ -99,7 +99,7 @@ def levenberg_marquardt(problem: LeastSquares, start: Vector, max_steps: int, to
             if stalled:
                 return done(
                     True,
-                    f"{_PATIENCE} trials in a row lowered the objective by under {100 * tolerance:.2g} of itself",
+                    f"{_PATIENCE} trials lowered the objective by under {1e4 * tolerance:.2g}%",
                 )
             if length < 0.5 * radius or promised <= tolerance**2 * objective:
                 return done(True, "the gradient is zero within tolerance and bounds")
@@ -122,6 +122,18 @@ def levenberg_marquardt(problem: LeastSquares, start: Vector, max_steps: int, to
         objectives.append(min(value, objective) if not failed else objective)
 
 
+def _judge(problem: LeastSquares, point: Vector, objective: float, tolerance: float) -> Outcome:
+    """Steps also vanish under a small learning rate, so ask Gauss-Newton whether this is a minimum."""
+    jacobian, residuals = problem.jacobian(point), problem.residuals(point)
+    if not (np.isfinite(jacobian).all() and jacobian.any()):
+        return Outcome(point, objective, False, "the derivatives are all zero or not finite")
+    step = _step_within(jacobian, residuals, problem.lower - point, problem.upper - point, _LARGEST_RADIUS)
+    promised = objective - np.sum((residuals + jacobian @ step) ** 2)
+    if np.linalg.norm(step) < 100 * tolerance or promised < 100 * tolerance * objective:
+        return Outcome(point, objective, True, "the optimiser's steps vanished at a minimum")
+    return Outcome(point, objective, False, "the optimiser's steps vanished short of a minimum")
+
+
 def descend(
     optimiser: Any, problem: LeastSquares, start: Vector, max_steps: int, tolerance: float
 ) -> Outcome:
@@ -131,16 +143,10 @@ def descend(
     point, objective = start, objective_at(start)
     problem.report(point, objective, True)
     best, state, still = (point, objective), optimiser.init(jnp.asarray(start, float)), 0
-    first_slope = None
     for _ in range(max_steps):
         gradient = problem.gradient(point)
         if not np.isfinite(gradient).all():
             return Outcome(*best, False, "the derivatives are not finite at this point")
-        blocked = ((point <= problem.lower) & (gradient > 0)) | ((point >= problem.upper) & (gradient < 0))
-        slope = np.linalg.norm(np.where(blocked, 0, gradient))
-        first_slope = slope if first_slope is None else first_slope
-        if slope <= tolerance**2 * first_slope and gradient.any():
-            return Outcome(*best, True, "the gradient is zero within tolerance and bounds")
         here, grad = jnp.asarray(point, float), jnp.asarray(gradient, float)
         update, state = optimiser.update(
             grad, state, here, value=jnp.asarray(objective, float), grad=grad, value_fn=problem.traceable
@@ -156,11 +162,5 @@ def descend(
         best = min(best, (point, objective), key=lambda visited: visited[1])
         still = still + 1 if np.linalg.norm(step) < tolerance else 0
         if still >= _PATIENCE:
-            # Steps also vanish under a learning rate that is too small, far from any minimum.
-            flat = bool(slope < 100 * tolerance * first_slope or objective == 0)
-            return Outcome(
-                *best,
-                flat,
-                "the optimiser's steps vanished" + ("" if flat else " while the gradient is large"),
-            )
+            return _judge(problem, *best, tolerance)
     return Outcome(*best, False, f"it reached max_steps={max_steps}")

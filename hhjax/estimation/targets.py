@@ -163,8 +163,8 @@ def weight_matrix(targets: pd.DataFrame, weights: Any, covariance: Matrix | None
     covariance = covariance if weights == "optimal" else np.diag(np.diag(covariance))
     if faulty := dependent(covariance, names, 1e-10):
         raise InputError(
-            f"These moments are constant or duplicate others in the data, so their covariance has no inverse: "
-            f"{', '.join(faulty)}. Drop one."
+            "These moments are constant or duplicate others in the data, so their covariance "
+            f"has no inverse: {', '.join(faulty)}. Drop one."
         )
     inverse = np.linalg.inv(covariance)
     return (inverse + inverse.T) / 2

@@ -53,7 +53,7 @@ def egm_step(
 class Cell(NamedTuple):
     """A cell of the savings grid with the node on either side, which its slopes need."""
 
-    index: Int[Array, "4 *points"]
+    numbers: Int[Array, "4 *points"]
     nodes: Window
 
     def slopes(self, values: Window) -> tuple[Values, Values]:

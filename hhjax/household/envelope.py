@@ -155,6 +155,6 @@ def optimal_savings(
     grid = egm_step(savings, continuation, lambda W: (inverse(W), utility(inverse(W))))
     corner = utility(resources - savings[0]) + continuation[:1]
     cell = cell_of(savings, upper_envelope(grid, resources, corner).segment)
-    window = jnp.stack([take(continuation, index) for index in cell.index])
+    window = jnp.stack([take(continuation, index) for index in cell.numbers])
     saved = savings_in_cell(cell, window, resources, savings[0], inverse)
     return saved, utility(resources - saved) + cell.value(window, saved)

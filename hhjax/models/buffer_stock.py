@@ -21,7 +21,7 @@ class BufferStock(Model):
     sigma_psi: float = parameter(0.1, at_least=0)  # permanent shocks
     sigma_xi: float = parameter(0.1, at_least=0)  # transitory shocks
 
-    default_grids: ClassVar = {"M": 600}
+    default_grids: ClassVar = {"M": 600, "C": 256}
 
     def declare(self) -> Economy:
         growth = lambda psi: self.G * lognormal(psi, self.sigma_psi)

@@ -1,0 +1,35 @@
+"""What the benchmarks share: a clock, peak memory, and the yard.
+
+A yard is the time of a fixed scalar workload on one core. Times in yards can be set beside
+those from another machine, to within about 20%.
+"""
+
+import resource
+import sys
+import time
+
+import jax
+import numpy as np
+
+
+def timed(work):
+    """The result of `work()` and its seconds."""
+    began = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return result, time.perf_counter() - began
+
+
+def yard():
+    """The best of seven runs of ten million linear interpolations in a table of 200 knots."""
+    rng = np.random.default_rng(0)
+    knots, queries = np.sort(rng.random(200)), rng.random(100_000)
+
+    def workload():
+        for _ in range(100):
+            np.interp(queries, knots, knots)
+
+    return min(timed(workload)[1] for _ in range(7))
+
+
+def peak_gib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
