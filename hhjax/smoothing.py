@@ -24,7 +24,7 @@ class Smoothing(eqx.Module):
     """
 
     choice: Scalar = 0.01
-    divorce: Scalar = 0.2
+    divorce: Scalar = 0.1
     quantile: Scalar = 0.01
 
     def __check_init__(self) -> None:

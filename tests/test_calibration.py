@@ -64,7 +64,7 @@ def test_all_starts_run_on_coarse_grids_and_the_best_goes_on(targets):
 
 
 def test_an_optax_optimiser_reaches_the_same_point(targets):
-    fit = calibrate(targets, optimiser=optax.adam(0.02), weights=[1, 1, 1000], max_steps=1000)
+    fit = calibrate(targets, optimiser=optax.lbfgs())
     assert fit.converged
     assert_allclose(fit.parameters, [0.96, 0.2], rtol=0.01)
 

@@ -21,13 +21,17 @@ def test_reference_solutions(name):
 @pytest.mark.parametrize("rho", [1 - 1e-7, 1.0, 1 + 1e-7, 4.0])
 def test_without_risk_consumption_has_its_closed_form(rho):
     model = BUFFER_STOCK.replace(rho=rho, sigma_psi=0, sigma_xi=0, G=1)
-    M, years = np.array([3.0, 10.0, 60.0]), np.arange(model.T)
+    M, years = np.array([3.0, 10.0]), np.arange(model.T)
     wealth = M + np.sum(model.R ** -years[1:])
     expected = wealth / np.sum(((model.beta * model.R) ** (1 / rho) / model.R) ** years)
-    C = hhjax.solve(model).at(t=0, M=M)["C"]
-    assert_allclose(C[:2], expected[:2], rtol=1e-5)
-    # Three times the top of the grid.
-    assert_allclose(C[2], expected[2], rtol=0.02)
+    assert_allclose(hhjax.solve(model).at(t=0, M=M)["C"], expected, rtol=1e-5)
+
+
+def test_a_household_beyond_the_grid_is_reported():
+    panel = hhjax.simulate(hhjax.solve(BUFFER_STOCK), initial={"M": [1.0, 60.0]})
+    assert 0 < panel.off_grid < 0.5
+    assert_allclose(panel.off_grid, np.mean(panel["M"] > 20))
+    assert np.all(panel["C"][1] > panel["C"][0])
 
 
 def test_solving_and_asking_work_under_jit_vmap_and_grad():
