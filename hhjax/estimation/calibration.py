@@ -158,7 +158,7 @@ def calibrate(
     summary: Summary | None = None,
     initial: Any = None,
     smoothing: Smoothing | bool = True,
-    max_steps: int = 60,
+    max_steps: int = 100,
     tolerance: float = 1e-4,
     checkpoint: str | Path | None = None,
     progress: bool = True,

@@ -19,6 +19,11 @@ Jacobian = Float[np.ndarray, "moments free"]
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.2, 1.0
 _PATIENCE = 5
+# A trial this many times worse says nothing of the slopes here.
+_CLIFF = 10
+
+_NO_DIRECTION = "the derivatives are all zero or not finite, so they show no way to go"
+_UNSOLVABLE = "the model cannot be solved at the points beside this one"
 
 
 @dataclass(frozen=True)
@@ -68,65 +73,67 @@ def _step_within(
 def levenberg_marquardt(problem: LeastSquares, start: Vector, max_steps: int, tolerance: float) -> Outcome:
     """A trust-region method that judges every step by the exact objective.
 
-    A Jacobian costs several evaluations, so while steps go well it is kept up to date by
-    Broyden's rule. It never stops on a Jacobian that is not fresh.
+    A Jacobian costs several evaluations, so Broyden's rule keeps it up to date from every
+    trial, taken or not. Those secants also span the small jumps of a simulated objective,
+    at which a radius that shrank faster would stick. It only stops on a fresh Jacobian.
     """
     point, residuals, radius = start, problem.residuals(start), _FIRST_RADIUS
-    objectives, jacobian, fresh, failed = [float(residuals @ residuals)], None, False, False
+    objectives, jacobian, fresh, failed, misses = [float(residuals @ residuals)], None, False, False, 0
     problem.report(point, objectives[0], True)
     done = lambda converged, reason: Outcome(point, objectives[-1], converged, reason)
-    while True:
+    patience = _PATIENCE + len(start)
+    while len(objectives) <= max_steps:
         objective = objectives[-1]
-        if len(objectives) > max_steps:
-            return done(False, f"it reached max_steps={max_steps}")
         if jacobian is None:
-            jacobian, fresh = problem.jacobian(point), True
-            if not np.isfinite(jacobian).all():
-                return done(False, "the derivatives are not finite at this point")
-            if not jacobian.any():
-                return done(False, "the derivatives are all zero, so they show no way to go")
+            jacobian, fresh, misses = problem.jacobian(point), True, 0
+            if not (np.isfinite(jacobian).all() and jacobian.any()):
+                return done(False, _NO_DIRECTION)
         step = _step_within(jacobian, residuals, problem.lower - point, problem.upper - point, radius)
         length, promised = float(np.linalg.norm(step)), objective - np.sum((residuals + jacobian @ step) ** 2)
-        # An objective with steps in it has no flat bottom to find: there, progress just runs out.
-        gained = objectives[-1 - _PATIENCE] - objective if len(objectives) > _PATIENCE else np.inf
+        # An objective with jumps in it has no flat bottom to find: there, progress just runs out.
+        gained = objectives[-1 - patience] - objective if len(objectives) > patience else np.inf
         stalled = gained < 100 * tolerance * objective and (gained > 0 or radius < 100 * tolerance)
-        if length < tolerance or promised <= tolerance**2 * objective or stalled:
+        flat = length < min(tolerance, radius / 2) or promised <= tolerance**2 * objective
+        if flat or stalled or length < tolerance:
             if not fresh:
                 jacobian = None
                 continue
             if failed:
-                return done(False, "the model cannot be solved at the points beside this one")
-            if stalled:
-                return done(
-                    True,
-                    f"{_PATIENCE} trials lowered the objective by under {1e4 * tolerance:.2g}%",
-                )
-            if length < 0.5 * radius or promised <= tolerance**2 * objective:
+                return done(False, _UNSOLVABLE)
+            if flat:
                 return done(True, "the gradient is zero within tolerance and bounds")
-            return done(True, "no step longer than the tolerance lowers the objective")
+            return done(True, "further trials no longer lower the objective")
 
         trial = np.clip(point + step, problem.lower, problem.upper)
         found = problem.residuals(trial)
         value, failed = float(found @ found), not np.isfinite(found).all()
         problem.report(trial, value, value < objective)
-        quality = -np.inf if failed else (objective - value) / promised
-        if quality > 0.6:
-            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
-        elif quality < 0.25 and (fresh or failed):
-            radius = length / (2 if quality > 0 else 4)
+        quality = (objective - value) / promised
+        if not value < _CLIFF * objective:
+            radius = length / 2
+        else:
+            jacobian, fresh = (
+                jacobian + np.outer(found - residuals - jacobian @ step, step) / length**2,
+                False,
+            )
+            if quality > 0.5:
+                radius = min(max(radius, 1.5 * length), _LARGEST_RADIUS)
+            elif quality <= 0:
+                radius = 0.8 * length
+        misses = 0 if quality > 0.1 else misses + 1
         if value < objective:
-            jacobian = jacobian + np.outer(found - residuals - jacobian @ step, step) / length**2
-            point, residuals, fresh = trial, found, False
-        if quality < 0.25 and not fresh and not failed:
+            point, residuals = trial, found
+        if misses >= _PATIENCE:
             jacobian = None
-        objectives.append(min(value, objective) if not failed else objective)
+        objectives.append(float(residuals @ residuals))
+    return done(False, f"it reached max_steps={max_steps}")
 
 
 def _judge(problem: LeastSquares, point: Vector, objective: float, tolerance: float) -> Outcome:
     """Steps also vanish under a small learning rate, so ask Gauss-Newton whether this is a minimum."""
     jacobian, residuals = problem.jacobian(point), problem.residuals(point)
     if not (np.isfinite(jacobian).all() and jacobian.any()):
-        return Outcome(point, objective, False, "the derivatives are all zero or not finite")
+        return Outcome(point, objective, False, _NO_DIRECTION)
     step = _step_within(jacobian, residuals, problem.lower - point, problem.upper - point, _LARGEST_RADIUS)
     promised = objective - np.sum((residuals + jacobian @ step) ** 2)
     if np.linalg.norm(step) < 100 * tolerance or promised < 100 * tolerance * objective:
@@ -146,7 +153,7 @@ def descend(
     for _ in range(max_steps):
         gradient = problem.gradient(point)
         if not np.isfinite(gradient).all():
-            return Outcome(*best, False, "the derivatives are not finite at this point")
+            return Outcome(*best, False, _NO_DIRECTION)
         here, grad = jnp.asarray(point, float), jnp.asarray(gradient, float)
         update, state = optimiser.update(
             grad, state, here, value=jnp.asarray(objective, float), grad=grad, value_fn=problem.traceable
@@ -156,7 +163,7 @@ def descend(
             problem.report(point + step, value, False)
             step = step / 2
             if not np.linalg.norm(step) >= tolerance:
-                return Outcome(*best, False, "the model cannot be solved at the points beside this one")
+                return Outcome(*best, False, _UNSOLVABLE)
         point, objective = np.clip(point + step, problem.lower, problem.upper), value
         problem.report(point, objective, True)
         best = min(best, (point, objective), key=lambda visited: visited[1])
