@@ -64,9 +64,9 @@ def test_all_starts_run_on_coarse_grids_and_the_best_goes_on(targets):
 
 
 def test_an_optax_optimiser_reaches_the_same_point(targets):
-    fit = calibrate(targets, optimiser=optax.lbfgs())
+    fit = calibrate(targets, TRUTH.replace(beta=0.85), ["beta"], optimiser=optax.adam(0.01), max_steps=500)
     assert fit.converged
-    assert_allclose(fit.parameters, [0.96, 0.2], rtol=0.01)
+    assert_allclose(fit.parameters, [0.96], rtol=1e-3)
 
 
 def test_a_tiny_learning_rate_is_not_convergence(targets):

@@ -5,8 +5,10 @@ Points are in units of each parameter's scale, so that one trust radius serves a
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -146,6 +148,8 @@ def descend(
 ) -> Outcome:
     """Run an optax optimiser, held to the bounds, and return the best point it visits."""
     optimiser = optax.with_extra_args_support(optimiser)
+    # A line search would otherwise compile the whole model again at every step.
+    propose = jax.jit(partial(optimiser.update, value_fn=problem.traceable))
     objective_at = lambda point: float(np.sum(problem.residuals(point) ** 2))
     point, objective = start, objective_at(start)
     problem.report(point, objective, True)
@@ -155,9 +159,7 @@ def descend(
         if not np.isfinite(gradient).all():
             return Outcome(*best, False, _NO_DIRECTION)
         here, grad = jnp.asarray(point, float), jnp.asarray(gradient, float)
-        update, state = optimiser.update(
-            grad, state, here, value=jnp.asarray(objective, float), grad=grad, value_fn=problem.traceable
-        )
+        update, state = propose(grad, state, here, value=jnp.asarray(objective, float), grad=grad)
         step = np.clip(point + np.asarray(update, float), problem.lower, problem.upper) - point
         while not np.isfinite(value := objective_at(np.clip(point + step, problem.lower, problem.upper))):
             problem.report(point + step, value, False)
