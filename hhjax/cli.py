@@ -5,11 +5,13 @@ import json
 import sys
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import hhjax
 from hhjax.errors import unknown
-from hhjax.runfile import Job, read_job
+
+if TYPE_CHECKING:
+    from hhjax.runfile import Job
 
 
 def _table(moments: Mapping[str, float], targets: Mapping[str, float]) -> str:
@@ -21,7 +23,7 @@ def _table(moments: Mapping[str, float], targets: Mapping[str, float]) -> str:
     return "\n".join([f"{'moment':<{width}}{'model':>12}{'data' if targets else '':>12}".rstrip(), *rows])
 
 
-def _run(job: Job) -> tuple[dict[str, Any], str, int]:
+def _run(job: "Job") -> tuple[dict[str, Any], str, int]:
     targets = {} if job.targets is None else job.targets["value"].to_dict()
     print(
         f"Compiling, then solving {type(job.model).__name__} and simulating {job.n:,} households.",
@@ -34,7 +36,7 @@ def _run(job: Job) -> tuple[dict[str, Any], str, int]:
     return {"moments": moments, "targets": targets}, _table(moments, targets), 0
 
 
-def _calibrate(job: Job) -> tuple[dict[str, Any], str, int]:
+def _calibrate(job: "Job") -> tuple[dict[str, Any], str, int]:
     if job.targets is None or "free" not in job.calibration:
         raise hhjax.InputError("To calibrate, the run file needs `targets`, and `free` under [calibrate].")
     fit = hhjax.calibrate(job.model, job.targets, n=job.n, seed=job.seed, **job.calibration)
@@ -61,6 +63,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.add_argument("--json", action="store_true", help="print one JSON object")
         command.set_defaults(action=action)
     options, began = parser.parse_args(arguments), time.perf_counter()
+    from hhjax.runfile import read_job
+
     try:
         hhjax.setup(precision=64)
         result, text, status = options.action(read_job(options.runfile))
