@@ -1,6 +1,6 @@
 """A simulated panel, and the summaries from which moments are written."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from hhjax.declaration.model import Model, declare_at
-from hhjax.engine.problem import Period, cell_shape
-from hhjax.engine.records import OFF_GRID, Record, choice_columns, column_names
+from hhjax.declaration.model import Model
 from hhjax.errors import InputError, unknown
 from hhjax.numerics.quantiles import quantile
 from hhjax.numerics.smoothing import indicator
@@ -38,61 +36,57 @@ class Panel(eqx.Module):
     """
 
     model: Model
-    _record: Record
-    _cells: Int[Array, " households"]
+    _columns: dict[str, Array]
+    """Each broadcasts to households by periods."""
+    _weight: Column
+    """One while alive, with the derivative of the likelihood of its random events."""
+    _choices: dict[str, tuple[Float[Array, "periods values"], list[Column]]]
+    _off_grid: Bool[Array, "#households #periods"]
     _smoothing: Smoothing
+    _seed: Int[Array, ""] | None
+    _order: tuple[str, ...] = eqx.field(static=True)
+    _only_where: tuple[tuple[str, str, bool], ...] = eqx.field(static=True)
+    _flags: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of households and periods."""
-        return self._record.weight.shape[-2:]  # type: ignore[return-value]
+        return self._weight.shape[-2:]  # type: ignore[return-value]
 
     @property
     def columns(self) -> list[str]:
-        period = Period(self.model, 0, 0)
-        return ["t", "age", "alive", *period.types, *column_names(period)]
+        return [*self._order[:2], "alive", *self._order[2:]]
 
     @property
     def off_grid(self) -> Scalar:
         """The share of rows with a state beyond its grid, where the solution is extrapolated."""
-        return self.mean((self._record.flags & OFF_GRID) > 0)
+        return self.mean(self._off_grid)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.columns)
 
     def __getitem__(self, name: str) -> Column:
-        if name in self._record.columns:
-            return self._record.columns[name]
-        economy = declare_at(self.model, 0)
-        if name in economy.types:
-            index = jnp.unravel_index(self._cells, cell_shape(economy))[list(economy.types).index(name)]
-            return jnp.broadcast_to(index[:, None], self.shape)
-        if name in ("t", "age"):
-            return jnp.broadcast_to(
-                jnp.arange(self.shape[1]) + (name == "age") * economy.first_age, self.shape
-            )
         if name == "alive":
-            return self._record.weight > 0
-        raise unknown("column", name, self.columns)
+            return self._weight > 0
+        if name not in self._columns:
+            raise unknown("column", name, self.columns)
+        return jnp.broadcast_to(self._columns[name], self._weight.shape)
 
-    def aged(self, first: int, last: int) -> Bool[Array, "1 periods"]:
+    def aged(self, first: int, last: int) -> Bool[Array, "#households periods"]:
         """The condition that age lies from `first` to `last`, both included."""
-        age = declare_at(self.model, 0).first_age + np.arange(self.shape[1])[None]
-        return jnp.asarray((age >= first) & (age <= last))
+        return jnp.asarray((self._columns["age"] >= first) & (self._columns["age"] <= last))
 
     def indicator(self, name: str, condition: Callable[[Array], ArrayLike]) -> Column:
         """One where a discrete column meets `condition`, with a derivative as households switch."""
-        if name not in self._record.chosen:
+        if name not in self._choices:
             return jnp.asarray(condition(self[name]), float)
-        values = jax.vmap(lambda t: choice_columns(Period(self.model, t, 0))[name])(jnp.arange(self.shape[1]))
+        values, chosen = self._choices[name]
         met = jnp.asarray(condition(values), float).T
-        return sum((x * m[None] for x, m in zip(self._record.chosen[name], met, strict=True)), jnp.zeros(()))
+        return sum((x * m[None] for x, m in zip(chosen, met, strict=True)), jnp.zeros(()))
 
     def _weights(self, x: ArrayLike, where: ArrayLike) -> tuple[Array, Array]:
         try:
-            x, weight = jnp.broadcast_arrays(
-                jnp.asarray(x, float), self._record.weight * jnp.asarray(where, float)
-            )
+            x, weight = jnp.broadcast_arrays(jnp.asarray(x, float), self._weight * jnp.asarray(where, float))
         except (TypeError, ValueError):
             raise InputError(
                 f"A moment needs arrays that broadcast to the panel's {self.shape}, "
@@ -144,3 +138,46 @@ class Panel(eqx.Module):
         return (
             f"Panel of {self.shape[0]:,} households over {self.shape[1]} periods: {', '.join(self.columns)}"
         )
+
+
+def make_panel(
+    model: Model,
+    columns: Mapping[str, Array],
+    smoothing: Smoothing,
+    *,
+    weight: Column,
+    first_age: int = 0,
+    choices: Mapping[str, tuple[Float[Array, "periods values"], list[Column]]] | None = None,
+    off_grid: Bool[Array, "#households #periods"] | None = None,
+    only_where: Mapping[str, tuple[str, bool]] | None = None,
+    flags: Sequence[str] = (),
+) -> Panel:
+    """What a solver returns from a simulation.
+
+    Args:
+        model: What was simulated.
+        columns: In the order to show. Each broadcasts to `weight`. `t` and `age` are added,
+            and a column named `age` takes the place of `first_age`.
+        smoothing: As the solver was given it.
+        weight: One for a row that exists, times the `score` of any random events; else zero.
+        first_age: The age in period 0.
+        choices: For a discrete column, its values and a differentiable indicator of each.
+        off_grid: The rows with a state beyond its grid.
+        only_where: For a column that is NaN in the frame unless another is true, or unless
+            it is false: that column's name, and which.
+        flags: The columns of zeros and ones that the frame shows as booleans.
+    """
+    t = np.arange(weight.shape[1])[None]
+    every = {"t": jnp.asarray(t), "age": jnp.asarray(t + first_age), **columns}
+    return Panel(
+        model,
+        every,
+        weight,
+        dict(choices or {}),
+        jnp.zeros((1, 1), bool) if off_grid is None else off_grid,
+        smoothing,
+        None,
+        tuple(every),
+        tuple((name, *rule) for name, rule in (only_where or {}).items()),
+        tuple(flags),
+    )

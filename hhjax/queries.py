@@ -8,23 +8,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from hhjax.declaration.economy import MARRIED
-from hhjax.declaration.model import Model, as_arrays, is_traced
+from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
 from hhjax.engine.devices import read_slot
-from hhjax.engine.diagnosis import known
 from hhjax.engine.forward import chunk_size
 from hhjax.engine.marriage import marriage_of, outside_options, surplus_at
 from hhjax.engine.policy import decide, describe, make_policy, weigh_all
 from hhjax.engine.problem import Period, Problem, cell_shape
+from hhjax.engine.records import in_debt
 from hhjax.engine.tables import Tables, tables_at
 from hhjax.errors import InputError, NumericalError, unknown
 from hhjax.household.bargaining import bargain
 from hhjax.household.choice import choose
 from hhjax.numerics.curves import interpolate_curve
 from hhjax.numerics.interpolation import take
+from hhjax.numerics.tracing import is_traced, known
 
 
 def problem_of(model: Model, status: str | None) -> Problem:
@@ -101,7 +102,6 @@ def _evaluate(
     period = Period(model, t, cell)
     problem = period.problems[status]
     policy = make_policy(problem, tables_at(tables, t)[status], outlook.continuation[status])
-    _ = period.previous
 
     def one_chunk(values: dict[str, Array]) -> dict[str, Array]:
         states = problem.held({name: values[name] for name in problem.axes})
@@ -141,24 +141,23 @@ def evaluate_at(
     model: Model,
     tables: dict[str, Tables],
     outlook: Outlook,
-    t: ArrayLike,
-    status: str | None,
-    states: Mapping[str, ArrayLike],
+    states: Mapping[str, Any],
 ) -> dict[str, Array]:
     """Answer `Solution.at`, one period and cell of types at a time."""
-    problem = problem_of(model, status)
+    problem = problem_of(model, states.get("status"))
+    states = {name: x for name, x in states.items() if name != "status"}
     continuous = [*problem.axes, *["mu"] * (problem.members == 2)]
-    shape = check_values(problem, {"t": t, **states}, ["t", *problem.type_names, *continuous])
+    shape = check_values(problem, states, ["t", *problem.type_names, *continuous])
     size = math.prod(shape)
     if size == 0:
         raise InputError("The states are empty: give at least one point.")
     flat = {name: jnp.broadcast_to(jnp.asarray(states[name], float), shape).ravel() for name in continuous}
-    groups = _groups(t, cell_number(problem, states), shape)
+    groups = _groups(states["t"], cell_number(problem, states), shape)
     longest = max(len(members) for _, _, members in groups)
     # Sizes come in powers of two, so that few queries compile anew.
     chunk = min(1 << chunk_size(model).bit_length() - 1, 256)
     padded = chunk << (-(-longest // chunk) - 1).bit_length()
-    arrays, positions = as_arrays(model), np.zeros(size, np.int32)
+    positions = np.zeros(size, np.int32)
     answers: list[dict[str, Array]] = []
     if not is_traced(tables):
         tables = jax.device_get(tables)
@@ -168,11 +167,11 @@ def evaluate_at(
         positions[members] = padded * len(answers) + np.arange(len(members))
         answers.append(
             _evaluate(
-                arrays, tables, part, period, cell, {k: x[seats] for k, x in flat.items()}, problem.status
+                model, tables, part, period, cell, {k: x[seats] for k, x in flat.items()}, problem.status
             )
         )
     result = jax.tree.map(lambda *x: jnp.concatenate(x)[positions].reshape(*shape, *x[0].shape[1:]), *answers)
-    _check_answers(result, {"t": t, **states}, shape)
+    _check_answers(result, states, shape)
     return result
 
 
@@ -193,7 +192,7 @@ def _check_answers(result: Mapping[str, Array], states: Mapping[str, Any], shape
         return
     answers, asked = facts
     faults = {f"{name} is not finite": ~np.isfinite(x) for name, x in answers.items()}
-    faults["Resources are below the borrowing limit"] = answers["C"] < -1e-5 * np.abs(answers["savings"])
+    faults["Resources are below the borrowing limit"] = in_debt(answers)
     for fault, wrong in faults.items():
         for index in np.argwhere(wrong)[:1]:
             where = ", ".join(

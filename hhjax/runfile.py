@@ -11,7 +11,7 @@ from hhjax import models
 from hhjax.declaration.model import Model
 from hhjax.errors import InputError, check_count, unknown
 from hhjax.estimation.targets import read_targets, us_targets
-from hhjax.simulation import DEFAULT_HOUSEHOLDS
+from hhjax.solver import DEFAULT_HOUSEHOLDS
 
 _KEYS = {
     "model": str,

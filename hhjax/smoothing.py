@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from hhjax.declaration.model import is_traced
 from hhjax.errors import InputError
+from hhjax.numerics.tracing import is_traced
 
 Scalar = Any  # a float, or a traced number
 

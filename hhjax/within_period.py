@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from hhjax.declaration.formulas import arguments, evaluate, per_member
-from hhjax.declaration.model import Model, as_arrays, is_traced
-from hhjax.engine.diagnosis import checked_tables, known
+from hhjax.declaration.model import Model, as_arrays
+from hhjax.declared import Engine, solver_of
+from hhjax.engine.diagnosis import checked_tables
 from hhjax.engine.policy import rows_of
 from hhjax.engine.problem import Period
 from hhjax.engine.tables import Tables, conditions, solve_within_period, tables_at
 from hhjax.errors import InputError, NumericalError, check_count
+from hhjax.numerics.tracing import is_traced, known
 from hhjax.queries import check_values, problem_of
-from hhjax.solution import checked
 
 
 @partial(jax.jit, static_argnames="status")
@@ -70,7 +71,9 @@ def within_period(
         Each use and the outputs that follow from them, each member's utility without the
         bonus, the household's `U`, and `dU_dC`.
     """
-    problem, points = problem_of(checked(model), status), {"C": C, **given}
+    if not isinstance(solver_of(model), Engine):
+        raise InputError(f"{type(model).__name__} has no within-period problem to solve alone.")
+    problem, points = problem_of(model, status), {"C": C, **given}
     needed = ["t", "C", *conditions(problem), *["mu"] * (problem.members == 2)]
     shape = check_values(problem, {"t": check_count("t", t, 0), **points}, needed)
     if not is_traced(C) and np.any(np.asarray(C) <= 0):

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -21,6 +20,7 @@ from hhjax.declaration.economy import (
 )
 from hhjax.declaration.formulas import arguments
 from hhjax.errors import InputError, check_count, unknown
+from hhjax.numerics.tracing import is_traced
 
 COMMITMENTS = ("limited", "full", "none", "mutual")
 
@@ -45,10 +45,6 @@ def check_nodes(label: str, nodes: Any, least: int = 2) -> Float[np.ndarray, " n
     return array
 
 
-def _is_known(value: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
 def _check_reads(label: str, formula: Any, allowed: Iterable[str]) -> None:
     allowed = list(allowed)
     for name in arguments(formula):
@@ -67,7 +63,7 @@ def check_economy(economy: Economy) -> None:
         raise InputError(f"declare() must return an Economy, not {type(economy).__name__}.")
     check_count("The number of periods", economy.periods)
     for name, shares in economy.types.items():
-        if not _is_known(shares):
+        if is_traced(shares):
             raise InputError(f"The shares of {name} must be fixed numbers, not parameters.")
         _check_probabilities(f"The shares of {name}", shares)
     for status, household in households(economy).items():
@@ -86,13 +82,13 @@ def _check_household(household: Household, status: str, fixed: list[str]) -> Non
         if names.count(name) > 1 or name in _RESERVED:
             raise InputError(f"The name {name!r}{who} is taken: rename that variable.")
 
-    if _is_known(assets.nodes) and check_nodes(f"Grid {assets.name}", assets.nodes, 4)[0] != 0:
+    if not is_traced(assets.nodes) and check_nodes(f"Grid {assets.name}", assets.nodes, 4)[0] != 0:
         raise InputError(f"Grid {assets.name} measures assets above the borrowing limit: start it at 0.")
     low, high = household.consumption_range
-    if _is_known((low, high)) and not 0 < float(low) < float(high):  # type: ignore[arg-type]
+    if not is_traced((low, high)) and not 0 < float(low) < float(high):  # type: ignore[arg-type]
         raise InputError(f"consumption_range{who} must be (low, high) with 0 < low < high.")
     for name, values in household.choices.items():
-        if np.ndim(values) != 1 if _is_known(values) else len(values) == 0:
+        if np.ndim(values) != 1 if not is_traced(values) else len(values) == 0:
             raise InputError(f"Choice {name}{who} needs a flat list of values.")
 
     discrete = [name for name, state in household.states.items() if isinstance(state, Markov)]
@@ -119,14 +115,14 @@ def _check_household(household: Household, status: str, fixed: list[str]) -> Non
 
 def _check_state(label: str, state: Continuous | Markov, readable: list[str]) -> None:
     if isinstance(state, Continuous):
-        if _is_known(state.nodes):
+        if not is_traced(state.nodes):
             check_nodes(f"Grid {label}", state.nodes)
         _check_reads(f"the drift of {label}", state.drift, readable)
     elif isinstance(state, Markov):
-        if _is_known(state.values):
+        if not is_traced(state.values):
             check_nodes(f"The values of {label}", state.values, 1)
         _check_reads(f"the transition of {label}", state.transition, readable)
-        if not callable(state.transition) and _is_known(state.transition):
+        if not callable(state.transition) and not is_traced(state.transition):
             size = len(state.values)
             if np.shape(state.transition) != (size, size):  # type: ignore[arg-type]
                 raise InputError(f"The transition of {label} must be a {size} by {size} matrix.")
@@ -138,7 +134,7 @@ def _check_state(label: str, state: Continuous | Markov, readable: list[str]) ->
 def _check_marriage(economy: Economy, marriage: Marriage) -> None:
     if marriage.commitment not in COMMITMENTS:
         raise unknown("commitment", marriage.commitment, COMMITMENTS)
-    if _is_known(marriage.mu):
+    if not is_traced(marriage.mu):
         weights = check_nodes("Grid mu", marriage.mu)
         if weights[0] < 0 or weights[-1] > 1:
             raise InputError(

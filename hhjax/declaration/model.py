@@ -15,9 +15,11 @@ from jaxtyping import Array, ArrayLike, Float
 from hhjax.declaration.checks import check_economy, check_nodes
 from hhjax.declaration.economy import Economy
 from hhjax.errors import InputError, check_count, unknown
+from hhjax.numerics.tracing import is_traced
 
 if TYPE_CHECKING:
     from hhjax.panel import Panel
+    from hhjax.solver import Solver
 
 Tree = TypeVar("Tree")
 Grid = int | tuple[float, ...] | None
@@ -53,6 +55,10 @@ class Model(eqx.Module):
     """The count of each grid that `declare` asks `nodes` for."""
     coarse_grids: ClassVar[Mapping[str, int]] = {}
     """Smaller counts on which `calibrate` searches first and takes derivatives."""
+    units: ClassVar[Mapping[str, str]] = {}
+    """The unit of any state, output or moment, for the axes of plots."""
+    _solver: ClassVar["Solver | None"] = None
+    """For a model outside the engine's class, which then has no `declare`."""
 
     _grids: tuple[tuple[str, Grid], ...] = eqx.field(default=(), static=True, kw_only=True)
 
@@ -72,7 +78,8 @@ class Model(eqx.Module):
     @property
     def grids(self) -> dict[str, Grid]:
         """Every grid by name: its count or its nodes. None leaves it to the engine."""
-        engine = {name: default for name, (default, _) in _ENGINE_GRIDS.items()}
+        shared = _ENGINE_GRIDS if self._solver is None else self._solver.shared_grids
+        engine = {name: _ENGINE_GRIDS[name][0] for name in shared}
         return {**engine, **self.default_grids, **dict(self._grids)}
 
     def replace(self, **changes: Any) -> Self:
@@ -162,10 +169,6 @@ def _convert(field: dataclasses.Field, value: Any) -> Any:
     raise InputError(f"{field.name} must be a number, or one number for each period, not {value!r}.")
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def continuous_parameters(model: Model) -> dict[str, Any]:
     """The parameters without the settings."""
     fields = _fields(type(model))
@@ -184,12 +187,15 @@ def varying_by_age(model: Model) -> list[str]:
     return [name for name, value in continuous_parameters(model).items() if np.ndim(value) > rank(name)]
 
 
-def declare_at(model: Model, t: Array | int) -> Economy:
-    """The economy with each parameter at its value in period `t`."""
-    names = varying_by_age(model)
+def at_age(model: Tree, t: Array | int) -> Tree:
+    """The model with each parameter at its value in period `t`."""
+    names = varying_by_age(model)  # type: ignore[arg-type]
     current = [jnp.asarray(getattr(model, name))[t] for name in names]
-    aged = eqx.tree_at(lambda m: [getattr(m, name) for name in names], model, current) if names else model
-    return aged.declare()
+    return eqx.tree_at(lambda m: [getattr(m, name) for name in names], model, current) if names else model
+
+
+def declare_at(model: Model, t: Array | int) -> Economy:
+    return at_age(model, t).declare()
 
 
 def as_arrays(tree: Tree) -> Tree:
@@ -213,11 +219,14 @@ def check_model(model: Model) -> None:
     for name in varying_by_age(model):
         if np.size(getattr(model, name)) == 0:
             raise InputError(f"{name} is empty: give one value, or one for each period.")
-    economy = declare_at(model, 0)
+    if model._solver is None:
+        economy = declare_at(model, 0)
+        check_economy(economy)
+    periods = economy.periods if model._solver is None else model._solver.periods(model)
     for name in varying_by_age(model):
         shape = np.shape(getattr(model, name))
-        if shape != (economy.periods, *np.shape(_fields(type(model))[name].default)):
-            raise InputError(
-                f"{name} has shape {shape}: give one value, or one for each of the {economy.periods} periods."
-            )
-    check_economy(economy)
+        if shape != (periods, *np.shape(_fields(type(model))[name].default)):
+            by_age = f", or one for each of the {periods} periods" if periods else ""
+            raise InputError(f"{name} has shape {shape}: give one value{by_age}.")
+    if model._solver is not None:
+        model._solver.check(model)

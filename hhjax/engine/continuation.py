@@ -40,7 +40,7 @@ def _resolved(problem: Problem) -> str | None:
 def _shock_matrix(problem: Problem, name: str, nodes: Array) -> Array:
     state = problem.shocked()[name]
     assert state.shock is not None
-    before = problem.period.previous.problems[problem.status].nodes[name]
+    before = problem.before.nodes[name]
     return transition_matrix(before, nodes, state.shock, rule(problem.period, bool(state.resolution)))
 
 

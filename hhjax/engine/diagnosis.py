@@ -8,19 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hhjax.declaration.model import Model, as_arrays, is_traced
+from hhjax.declaration.model import Model, as_arrays
 from hhjax.engine.problem import Period
 from hhjax.engine.records import IN_DEBT, NOT_FINITE
 from hhjax.engine.tables import Tables, row_conditions, tabulate_all
 from hhjax.errors import NumericalError
-
-_GIB = 2**30
-
-
-def known(tree: Any) -> Any | None:
-    """A pytree's values as NumPy arrays, or None under jit or vmap. It sees through grad."""
-    tree = jax.lax.stop_gradient(tree) if is_traced(tree) else tree
-    return None if is_traced(tree) else jax.device_get(tree)
+from hhjax.numerics.tracing import known
 
 
 def _listed(values: Mapping[str, Any]) -> str:
@@ -100,3 +93,17 @@ def check_flags(flags: Array, states: Mapping[str, Array]) -> None:
             where = known({name: x[household, t] for name, x in states.items()})
             at = f" at {_listed(where)}" if where else ""
             raise NumericalError(f"In period {t}, household {household}{at} {complaint}.")
+
+
+@jax.jit
+def _finite_by_period(columns: dict[str, Array]) -> dict[str, Array]:
+    return {name: jnp.isfinite(x).all(axis=0) for name, x in columns.items()}
+
+
+def check_columns(columns: Mapping[str, Array]) -> None:
+    """Raise for a simulated column that is not finite, if that can be known here."""
+    for name, finite in (known(_finite_by_period(dict(columns))) or {}).items():
+        for t in np.flatnonzero(~finite)[:1]:
+            household = int(jnp.argmin(jnp.isfinite(columns[name][:, t])))
+            where = f"for household {household} in period {t}"
+            raise NumericalError(f"{name} is not finite {where}. Check its formula.")

@@ -71,9 +71,6 @@ def _simulate_cell(
         t, ahead, bits = now
         period, tables = Period(model, t, cell), tables_at(common.tables, t)
         policies = {s: make_policy(p, tables[s], ahead.continuation[s]) for s, p in period.problems.items()}
-        # These are made on first use, which must not be inside the loop over chunks.
-        _ = period.next, period.previous
-
         lives, outcome, occupied = carry[0], None, places < spare
 
         @recomputed

@@ -19,7 +19,7 @@ from hhjax.engine.marriage import after_divorce, divorce_costs, marriage_of, sin
 from hhjax.engine.policy import Candidate, Policy, decide, describe, rows_of
 from hhjax.engine.population import Start
 from hhjax.engine.problem import Period, Problem, States
-from hhjax.engine.records import IN_DEBT, NOT_FINITE, OFF_GRID, Record, column_name
+from hhjax.engine.records import IN_DEBT, NOT_FINITE, OFF_GRID, Record, column_name, in_debt
 from hhjax.household.bargaining import Bargain, bargain, nash_bargain
 from hhjax.numerics.interpolation import take
 from hhjax.numerics.smoothing import in_bandwidths, indicator, is_differentiated, score, switch
@@ -149,8 +149,7 @@ def _flags(policy: Policy, columns: Mapping[str, Values]) -> Array:
             nodes = problem.axis(name)
             slack = 1e-6 * (nodes[-1] - nodes[0])
             off_grid |= (columns[name] < nodes[0] - slack) | (columns[name] > nodes[-1] + slack)
-    in_debt = columns["C"] < -1e-5 * jnp.abs(columns["savings"])
-    return NOT_FINITE * ~jnp.isfinite(columns["C"]) + IN_DEBT * in_debt + OFF_GRID * off_grid
+    return NOT_FINITE * ~jnp.isfinite(columns["C"]) + IN_DEBT * in_debt(columns) + OFF_GRID * off_grid
 
 
 def negotiate(period: Period, surplus: Array, lives: Lives, nash_at_first: bool) -> Bargain:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.economy import MARRIED, Continuous, Economy, Household, Markov, households, type_names
 from hhjax.declaration.formulas import arguments, call, evaluate, per_member
-from hhjax.declaration.model import Model, declare_at
+from hhjax.declaration.model import Model, declare_at, varying_by_age
 from hhjax.numerics.interpolation import Stencil, at_node, cubic_stencil, pick
 
 # States by name. A Markov state is held as the index of its value.
@@ -44,13 +43,19 @@ class Period:
         """The couple, or the only kind of household."""
         return next(iter(self.problems.values()))
 
-    @cached_property
+    # Not cached: one that was first asked for inside a loop would leak that loop's tracers.
+    @property
     def previous(self) -> "Period":
         return Period(self.model, jnp.maximum(self.t - 1, 0), self.cell)
 
-    @cached_property
+    @property
     def next(self) -> "Period":
         return Period(self.model, jnp.minimum(self.t + 1, self.economy.periods - 1), self.cell)
+
+    @property
+    def varies(self) -> bool:
+        """Whether another period's declaration can differ from this one's."""
+        return bool(varying_by_age(self.model))
 
 
 class Problem:
@@ -94,7 +99,12 @@ class Problem:
     @property
     def asset_nodes(self) -> Float[Array, " nodes"]:
         """Assets are known on the nodes on which they were saved."""
-        return self.period.previous.problems[self.status].savings
+        return self.before.savings
+
+    @property
+    def before(self) -> "Problem":
+        """The problem whose grids last period's states lie on."""
+        return self.period.previous.problems[self.status] if self.period.varies else self
 
     @property
     def columns(self) -> list[str]:

@@ -1,6 +1,7 @@
 """What a simulation keeps of each household and period, and under which names."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -22,6 +23,11 @@ class Record(NamedTuple):
     flags: Int[Array, "*rows"]
     number: Int[Array, "*rows"]
     """Whose record this is, counted from 1; an empty seat has 0."""
+
+
+def in_debt(columns: Mapping[str, Any]) -> Any:
+    """Whether the budget leaves less than nothing to consume, beyond rounding."""
+    return columns["C"] < -1e-5 * abs(columns["savings"])
 
 
 def column_name(name: str, sex: str, couple: Problem) -> str:

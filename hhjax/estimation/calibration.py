@@ -12,20 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from hhjax.declaration.model import Model, is_traced
+from hhjax.declaration.model import Model
+from hhjax.declared import solver_of
 from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count, unknown
 from hhjax.estimation.fit import Fit
 from hhjax.estimation.free import Free, Vector, free_parameters
 from hhjax.estimation.inference import weaknesses
 from hhjax.estimation.journal import Journal
-from hhjax.estimation.moments import Summary
 from hhjax.estimation.objective import Simulator
 from hhjax.estimation.optimisers import LeastSquares, Outcome, descend, levenberg_marquardt
 from hhjax.estimation.targets import Matrix, as_targets, data_covariance, weight_matrix
+from hhjax.numerics.tracing import is_traced
 from hhjax.progress import progress_bar
-from hhjax.simulation import population
 from hhjax.smoothing import Smoothing, as_smoothing
-from hhjax.solution import checked
+from hhjax.solver import Summary
 
 _COARSE_HOUSEHOLDS = 10_000
 _START_SPREAD = 0.2
@@ -197,7 +197,8 @@ def calibrate(
         CalibrationWarning: If it did not converge, a parameter is not identified or a
             moment does not move.
     """
-    if is_traced(checked(model)):
+    solver = solver_of(model)
+    if is_traced(model):
         raise InputError("calibrate cannot run under jit, vmap or grad; hhjax.moments can.")
     if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
         raise InputError(
@@ -208,7 +209,7 @@ def calibrate(
     table, chosen = as_targets(targets), free_parameters(model, free, bounds)
     data = data_covariance(table, covariance)
     weighting, max_steps = weight_matrix(table, weights, data), check_count("max_steps", max_steps, 0)
-    n, seed = len(population(model, n, initial)[0].cells), check_count("seed", seed, 0)
+    n, seed = solver.population(model, n, initial).size, check_count("seed", seed, 0)
     fine = Simulator(model, chosen, tuple(table.index), n, seed, summary, initial, as_smoothing(smoothing))
     rough = _coarser(fine, coarse)
     simulators = {"final": fine} if rough is None else {"coarse": rough, "final": fine}

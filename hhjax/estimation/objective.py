@@ -12,14 +12,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hhjax.declaration.model import Model, as_arrays
-from hhjax.engine.memory import columns_that_fit
-from hhjax.engine.population import Seating
-from hhjax.engine.tables import tabulate_all
+from hhjax.declared import solver_of
 from hhjax.errors import unknown
 from hhjax.estimation.free import Free, Vector
-from hhjax.estimation.moments import Summary, evaluate, moments
-from hhjax.simulation import as_key, population
+from hhjax.estimation.moments import moments
+from hhjax.method import Method
+from hhjax.simulation import as_key
 from hhjax.smoothing import Smoothing
+from hhjax.solver import Population, Summary
 
 Moments = Float[np.ndarray, " moments"]
 
@@ -28,8 +28,7 @@ class _Setting(eqx.Module):
     """All that moments depend on but the free parameters. Equal settings share compiled programs."""
 
     model: Model
-    seating: Seating
-    given: dict[str, Array]
+    population: Population
     key: Array
     smoothing: Smoothing
     summary: Summary | None = eqx.field(static=True)
@@ -37,10 +36,10 @@ class _Setting(eqx.Module):
 
     def __call__(self, parameters: Mapping[str, Array]) -> Float[Array, " moments"]:
         model = as_arrays(self.model.replace(**parameters))
-        found = evaluate(
-            model, tabulate_all(model), self.seating, self.given, self.key, self.smoothing, self.summary
+        found = solver_of(model).moments(
+            model, Method(), self.population, self.key, self.smoothing, self.summary, False
         )
-        return jnp.stack([found.moments[name] for name in self.names])
+        return jnp.stack([found[name] for name in self.names])
 
 
 @jax.jit
@@ -85,11 +84,9 @@ class Simulator:
         return np.array([found[name] for name in self.names], float)
 
     def traceable(self) -> _Setting:
-        seating, given = population(self.model, self.n, self.initial)
         return _Setting(
             as_arrays(self.model),
-            seating,
-            given,
+            solver_of(self.model).population(self.model, self.n, self.initial),
             as_key(self.seed),
             as_arrays(self.smoothing),
             self.summary,
@@ -99,7 +96,7 @@ class Simulator:
     def jacobian(self, vector: Vector) -> Float[np.ndarray, "moments free"]:
         """By forward mode, as many columns at once as memory allows."""
         setting, count = self.traceable(), len(vector)
-        blocks = -(-count // columns_that_fit(self.model, len(setting.seating.cells)))
+        blocks = -(-count // solver_of(self.model).columns_that_fit(self.model, setting.population.size))
         directions = np.eye(count)[np.arange(blocks * -(-count // blocks)) % count].reshape(blocks, -1, count)
         push = partial(_push_forward, setting, as_arrays(self.free.unflatten(vector)))
         return np.concatenate(

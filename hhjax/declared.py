@@ -1,0 +1,228 @@
+"""The engine behind the public verbs: the solver of every declared model."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from hhjax.declaration.model import Model, check_model, declare_at
+from hhjax.engine.backward import Outlook, solve_cell
+from hhjax.engine.devices import arrange, cell_of_slot, fit_slots, on_devices, to_one_device
+from hhjax.engine.diagnosis import (
+    all_sound,
+    check_columns,
+    check_flags,
+    check_tables,
+    check_values_found,
+    checked_tables,
+)
+from hhjax.engine.forward import by_household, chunk_size, find_seats, simulate_all
+from hhjax.engine.memory import check_memory, columns_that_fit
+from hhjax.engine.population import seat, stratified_cells
+from hhjax.engine.problem import Period, cell_shape
+from hhjax.engine.records import (
+    IN_DEBT,
+    NOT_FINITE,
+    OFF_GRID,
+    Record,
+    choice_columns,
+    column_names,
+    single_columns,
+)
+from hhjax.engine.tables import Tables
+from hhjax.errors import InputError, unknown
+from hhjax.method import Method, as_method
+from hhjax.panel import Panel, make_panel
+from hhjax.progress import progress_bar, tick
+from hhjax.queries import cell_number, check_values, evaluate_at
+from hhjax.smoothing import Smoothing
+from hhjax.solver import Moments, Population, Solver, Summary, summarise
+
+
+class Solved(NamedTuple):
+    tables: dict[str, Tables]
+    outlook: Outlook
+
+
+class Engine(Solver):
+    def periods(self, model: Model) -> int:
+        return declare_at(model, 0).periods
+
+    def check(self, model: Model) -> None:
+        check_model(model)
+
+    def solve(self, model: Model, method: Method, smoothing: Smoothing, progress: bool) -> Solved:
+        check_memory(model, keep_all_cells=True)
+        with progress_bar(progress, "Solving", len(cell_of_slot(_cells(model))), "type"):
+            tables = checked_tables(model)
+            return Solved(tables, _solve(model, tables, smoothing, progress))
+
+    def is_sound(self, arrays: Solved) -> Bool[Array, ""]:
+        return all_sound(arrays.tables, arrays.outlook.first_bad)
+
+    def diagnose(self, model: Model, arrays: Solved) -> None:
+        check_tables(model, arrays.tables)
+        check_values_found(model, arrays.outlook.first_bad)
+
+    def at(self, model: Model, arrays: Solved, states: Mapping[str, Any]) -> dict[str, Array]:
+        return evaluate_at(model, arrays.tables, arrays.outlook, states)
+
+    def check_initial(self, model: Model, given: Mapping[str, ArrayLike]) -> tuple[int, ...]:
+        period = Period(model, 0, 0)
+        types = period.economy.types
+        allowed = [*types, *period.main.axes, *(["married", "mu"] if period.economy.marriage else [])]
+        shape = check_values(period.main, given, allowed, all_needed=False)
+        if 0 < len(types.keys() & given.keys()) < len(types):
+            raise InputError(f"initial must have all of the types {', '.join(types)}, or none.")
+        return shape
+
+    def population(self, model: Model, n: int | None, initial: Any) -> Population:
+        plain, period = super().population(model, n, initial), Period(model, 0, 0)
+        economy, n = period.economy, plain.size
+        check_memory(model, keep_all_cells=False, households=n)
+        if economy.types.keys() & plain.given.keys():
+            cells = np.broadcast_to(cell_number(period.main, plain.given), (n,))
+        elif initial is None:
+            cells = stratified_cells(economy, n)
+        else:
+            # The user's rows may be sorted, and types must not follow that order.
+            cells = np.random.default_rng(0).permutation(stratified_cells(economy, n))
+        states = {name: x for name, x in plain.given.items() if name not in economy.types}
+        return Population(n, states, seat(economy, cells, chunk_size(model)))
+
+    def simulate(
+        self, model: Model, arrays: Solved, population: Population, key: Array, smoothing: Smoothing
+    ) -> Panel:
+        check_memory(model, keep_all_cells=True, households=population.size)
+        record = _simulate(model, arrays, population, key, smoothing)
+        seats = find_seats(to_one_device(record.number), population.size)
+        # Column by column, so that the panel is never in memory twice.
+        seated, structure = jax.tree.flatten(record)
+        del record
+        unseat = lambda: jax.block_until_ready(by_household(to_one_device(seated.pop(0)), seats))
+        record = jax.tree.unflatten(structure, [unseat() for _ in range(len(seated))])
+        check_flags(record.flags, {name: record.columns[name] for name in Period(model, 0, 0).main.axes})
+        check_columns(record.columns)
+        return _panel(model, record, population, smoothing)
+
+    def moments(
+        self,
+        model: Model,
+        method: Method,
+        population: Population,
+        key: Array,
+        smoothing: Smoothing,
+        summary: Summary | None,
+        progress: bool,
+    ) -> Moments:
+        with progress_bar(progress, "Solving and simulating", len(population.seating.members), "type"):
+            tables = checked_tables(model)
+            found, first_bad, flags = _moments(model, tables, population, key, smoothing, summary, progress)
+            check_values_found(model, first_bad)
+            check_flags(flags, {})
+        return found
+
+    def columns_that_fit(self, model: Model, households: int) -> int:
+        return columns_that_fit(model, households)
+
+
+def solver_of(model: Any) -> Solver:
+    """Whatever solves a user's `model`, once it has been checked."""
+    if isinstance(model, type) and issubclass(model, Model):
+        raise InputError(f"Pass a model and not its class: write {model.__name__}().")
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a hhjax.Model, not {type(model).__name__}.")
+    check_model(model)
+    return model._solver or Engine()
+
+
+def method_for(solver: Solver, method: Method | str) -> Method:
+    method = as_method(method)
+    if method.name not in solver.methods:
+        raise unknown("method", method.name, solver.methods, "for this model")
+    return method
+
+
+def _cells(model: Model) -> int:
+    return math.prod(cell_shape(declare_at(model, 0)))
+
+
+def _solve_and_tick(
+    progress: bool, model: Model, tables: dict[str, Tables], cell: Array, smoothing: Smoothing, _: None = None
+) -> Outlook:
+    outlook = solve_cell(model, tables, cell, smoothing)
+    if progress:
+        tick(jax.tree.leaves(outlook.first_bad)[0][0])
+    return outlook
+
+
+@partial(jax.jit, static_argnames="progress")
+def _solve(model: Model, tables: dict[str, Tables], smoothing: Smoothing, progress: bool) -> Outlook:
+    def work(shared: tuple, cells: Array) -> Outlook:
+        return jax.lax.map(lambda k: _solve_and_tick(progress, shared[0], shared[1], k, shared[2]), cells)
+
+    cells = _cells(model)
+    return on_devices(work, arrange(cells)[0], (model, tables, smoothing), jnp.asarray(cell_of_slot(cells)))
+
+
+@jax.jit
+def _simulate(
+    model: Model, arrays: Solved, population: Population, key: Array, smoothing: Smoothing
+) -> Record:
+    stored, kept = fit_slots(arrays.outlook, _cells(model)), lambda *arguments: arguments[-1]
+    seating, given = population.seating, population.given
+    return simulate_all(model, arrays.tables, kept, stored, seating, given, key, smoothing)[0]
+
+
+@partial(jax.jit, static_argnames=("summary", "progress"))
+def _moments(
+    model: Model,
+    tables: dict[str, Tables],
+    population: Population,
+    key: Array,
+    smoothing: Smoothing,
+    summary: Summary | None,
+    progress: bool,
+) -> tuple[Moments, dict[str, Array], Array]:
+    solve_now, seating, given = partial(_solve_and_tick, progress), population.seating, population.given
+    record, first_bad = simulate_all(model, tables, solve_now, None, seating, given, key, smoothing)
+    seats = find_seats(record.number, population.size)
+    record = jax.tree.map(lambda x: by_household(x, seats), record)
+    sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT))
+    return summarise(_panel(model, record, population, smoothing), summary, sound), first_bad, record.flags
+
+
+@jax.jit
+def _labels(model: Model, cells: Array, flags: Array) -> tuple[dict[str, Array], dict[str, Array], Array]:
+    """Each household's types, each choice's values by period, and the rows off the grid."""
+    economy = declare_at(model, 0)
+    types = jnp.unravel_index(cells[:, None], cell_shape(economy)) if economy.types else ()
+    values = jax.vmap(lambda t: choice_columns(Period(model, t, 0)))(jnp.arange(economy.periods))
+    return dict(zip(economy.types, types, strict=True)), values, (flags & OFF_GRID) > 0
+
+
+def _panel(model: Model, record: Record, population: Population, smoothing: Smoothing) -> Panel:
+    period = Period(model, 0, 0)
+    types, values, off_grid = _labels(model, population.seating.cells, record.flags)
+    columns = {name: types[name] for name in period.types}
+    columns |= {name: record.columns[name] for name in column_names(period)}
+    only_where = {}
+    if period.economy.marriage:
+        of_couple, of_singles = {"mu", *period.main.columns}, set(single_columns(period))
+        only_where = {name: ("married", name in of_couple) for name in sorted(of_couple ^ of_singles)}
+    return make_panel(
+        model,
+        columns,
+        smoothing,
+        weight=record.weight,
+        first_age=period.economy.first_age,
+        choices={name: (values[name], chosen) for name, chosen in record.chosen.items()},
+        off_grid=off_grid,
+        only_where=only_where,
+        flags=("married", "divorce") if period.economy.marriage else (),
+    )
