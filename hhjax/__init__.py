@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from hhjax.estimation.moments import moments as moments
     from hhjax.estimation.targets import read_targets as read_targets
     from hhjax.estimation.targets import us_targets as us_targets
+    from hhjax.files.tables import read_table as read_table
     from hhjax.formulas import crra as crra
     from hhjax.formulas import lognormal as lognormal
     from hhjax.panel import Panel as Panel
@@ -75,6 +76,7 @@ _HOMES = {
     "lognormal": "formulas",
     "moments": "estimation.moments",
     "parameter": "declaration.model",
+    "read_table": "files.tables",
     "read_targets": "estimation.targets",
     "setup": "runtime",
     "simulate": "simulation",

@@ -88,7 +88,7 @@ def test_reading_targets(tmp_path, content):
         ("moment,value\na,1\na,2", "'a' is listed twice"),
         ("moment,value\na,", "line 2: the value '' is not a number"),
         ("moment,value\na,1,674", "line 2 has more cells"),
-        ("moment;value\na;1,5", "'1,5' is not a number"),
+        ("moment;value\na;1,674", "'1,674' is 1674 with a decimal point and 1.674 with"),
         ("moment,value,weight\na,1,-1", "weight of the target 'a' must be a number of at least 0"),
         ("moment,value\n", "at least one moment"),
     ],

@@ -1,7 +1,5 @@
 """Targets, their covariance and their weights, as users hand them in."""
 
-import csv
-import io
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
@@ -12,63 +10,52 @@ import pandas as pd
 from jaxtyping import Float
 
 from hhjax.errors import InputError, unknown
+from hhjax.files.disk import MIB, as_path
+from hhjax.files.tables import read_cells
 
 Matrix = Float[np.ndarray, "moments moments"]
 
 _COLUMNS = ("moment", "value", "weight", "se")
+_MOST_BYTES, _MOST_TARGETS = 16 * MIB, 10_000
 
 
-def _decode(path: Path) -> str:
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read the targets file {path}: {error.strerror}.") from None
-    try:
-        return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text: save it as CSV in UTF-8.") from None
+def read_targets(
+    path: str | Path, *, sheet: str | None = None, decimal: str | None = None, encoding: str | None = None
+) -> pd.DataFrame:
+    """Read a table with the columns `moment` and `value`, and optionally `weight` and `se`.
 
-
-def read_targets(path: str | Path) -> pd.DataFrame:
-    """Read a CSV table with the columns `moment` and `value`, and optionally `weight` and `se`.
-
-    Commas, semicolons or tabs may separate the columns; numbers need a decimal point.
-    Other columns, such as a source, are ignored.
+    The formats and the options are those of `read_table`. Other columns, such as a source,
+    are ignored. The limits are 16 MiB and 10,000 targets.
 
     Returns:
         A frame indexed by moment.
+
+    Raises:
+        InputError: For a duplicate or empty target, or a number that can be read in two ways.
     """
-    lines = _decode(Path(path)).splitlines(keepends=True)
-    for start, line in enumerate(lines):
-        for separator in ",;\t":
-            header = [cell.strip().lower() for cell in next(csv.reader([line], delimiter=separator), [])]
-            if "moment" in header and "value" in header:
-                return _parse(path, header, "".join(lines[start + 1 :]), separator, start + 1)
-    raise InputError(f"{path} has no header with the columns 'moment' and 'value'.")
-
-
-def _parse(path: str | Path, header: list[str], body: str, separator: str, header_line: int) -> pd.DataFrame:
-    if repeated := [name for name in _COLUMNS if header.count(name) > 1]:
-        raise InputError(f"{path} has the column {repeated[0]!r} twice.")
-    names, numbers = [], []
-    reader = csv.reader(io.StringIO(body, newline=""), delimiter=separator, skipinitialspace=True)
-    for row in reader:
-        cells, where = [cell.strip() for cell in row], f"{path}, line {header_line + reader.line_num}"
-        if not any(cells):
-            continue
-        if any(cells[len(header) :]):
-            raise InputError(f"{where} has more cells than the header. Write numbers with no comma in them.")
-        named = dict(zip(header, cells + [""] * len(header), strict=False))
-        names.append(named["moment"])
-        numbers.append({k: _number(named[k], k, where) for k in _COLUMNS[1:] if k in header})
-    return as_targets(pd.DataFrame(numbers, index=names))
-
-
-def _number(cell: str, column: str, where: str) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        raise InputError(f"{where}: the {column} {cell!r} is not a number such as 1674.5.") from None
+    path = as_path(path)
+    cells = read_cells(
+        path, "targets file", _COLUMNS[:2], _COLUMNS[2:], sheet=sheet, encoding=encoding, limit=_MOST_BYTES
+    )
+    if len(cells.frame) > _MOST_TARGETS:
+        raise InputError(f"{path} has {len(cells.frame):,} targets, and the limit is {_MOST_TARGETS:,}.")
+    for name in cells.frame.select_dtypes(np.float32):
+        # Stata keeps 0.64 in 32 bits unless told otherwise, and its shortest spelling is what was typed.
+        cells.frame[name] = cells.frame[name].to_numpy().astype(str).astype(float)
+    blank = lambda name: (cells.frame[name].isna() | cells.frame[name].eq("")).all()
+    columns = [name for name in cells.frame.columns[1:] if name == "value" or not blank(name)]
+    mark = cells.decimal_mark(columns, decimal)
+    frame = pd.DataFrame({name: cells.numbers(name, mark) for name in columns}, dtype=float)
+    names = cells.text("moment")
+    for row in names.index[names.isna()]:
+        raise InputError(f"{cells.place} {row}: every target needs the name of its moment.")
+    for row in names.index[names.duplicated()]:
+        raise InputError(f"{cells.place} {row}: the moment {names[row]!r} is listed twice.")
+    for row in names.index[2:][-1:]:
+        is_sum = np.isclose(frame["value"][row], frame["value"].iloc[:-1].sum(), rtol=1e-4)
+        if is_sum and names[row].lower().rstrip("s:") in ("total", "grand total", "sum"):
+            raise InputError(f"{cells.place} {row} is a total of the rows above, not a target. Remove it.")
+    return as_targets(frame.set_axis(list(names)))
 
 
 def us_targets() -> pd.DataFrame:

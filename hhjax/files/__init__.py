@@ -1,0 +1,1 @@
+"""Reading and writing files: tables, saved results and run files."""

@@ -1,0 +1,181 @@
+import datetime
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import hhjax
+
+CLEAN = "moment,value,se,source\nhours,1674,12.5,Søren\nusd,42716.5,1250,CEX\ngap,-0.125,0.03,ACS\n"
+EXPECTED = {
+    "hours": {"value": 1674, "se": 12.5},
+    "usd": {"value": 42716.5, "se": 1250},
+    "gap": {"value": -0.125, "se": 0.03},
+}
+FRAME = pd.DataFrame(EXPECTED).T.rename_axis("moment").reset_index()
+SAVED_AS = {
+    "utf-8 with a mark": CLEAN.encode("utf-8-sig"),
+    "utf-16 with tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "a code page in an unused column": CLEAN.encode("cp1252"),
+    "old mac lines": CLEAN.replace("\n", "\r").encode(),
+    "no last line end": CLEAN.strip().encode(),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
+    "thousands points": b"sep=;\nmoment;value;se\nhours;1.674;12,5\nusd;42.716,5;1.250\ngap;-0,125;0,03",
+    "thousands commas": b'moment,value,se\nhours,"1,674",12.5\nusd,"42,716.5","1,250"\ngap,-.125,3e-2',
+    "typeset": "moment;value;se\nhours;1\u202f674;12,5\nusd;42\xa0716,5;1'250\ngap;\u22120,125;0,03".encode(),
+    "a title, gaps and case": b"Table 6, data\n\n SE , Value ,MOMENT,weight,\n12.5, 1674 , hours ,,\n,,,,\n"
+    b'1250,42716.5,"usd" ,,\n  \n0.03,-0.125,gap,,\n\n',
+}
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(content, name="table.csv"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return write
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_targets_as_people_save_them(file, form):
+    assert hhjax.read_targets(file(SAVED_AS[form])).to_dict("index") == EXPECTED
+
+
+def test_targets_from_stata_and_parquet(tmp_path):
+    narrow = FRAME.astype({"value": np.float32, "se": np.float32}).rename(columns=str.title)
+    for version in (114, 118):
+        narrow.to_stata(tmp_path / "t.DTA", version=version)
+        assert hhjax.read_targets(tmp_path / "t.DTA").to_dict("index") == EXPECTED
+    FRAME.set_index("moment").to_parquet(tmp_path / "t.parquet")
+    assert hhjax.read_targets(tmp_path / "t.parquet").to_dict("index") == EXPECTED
+
+
+def test_targets_from_a_workbook(tmp_path):
+    rows = [["Table 6"], [], [None, "Moment", "Value ", "SE"], [None, "hours", 1674, "12,5", None, "a note"]]
+    rows += [[], [None, "usd", 42716.5, 1250], [None, "gap", -0.125, 0.03], [None] * 5 + ["another"]]
+    path = workbook(tmp_path / "t.xlsx", notes=[["Read me"]], US=rows)
+    assert hhjax.read_targets(path).to_dict("index") == EXPECTED
+    workbook(path, US=rows, DK=[["moment", "value"], ["hours", datetime.date(2026, 5, 1)]])
+    assert hhjax.read_targets(path, sheet="us").to_dict("index") == EXPECTED
+    for sheet, message in ((None, "sheets US, DK"), ("DK", "sheet 'DK', row 2"), ("USA", "mean 'US'")):
+        with pytest.raises(hhjax.InputError, match=message):
+            hhjax.read_targets(path, sheet=sheet)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("moment;value\na;1.674", "line 2: '1.674' is 1.674 with a decimal point and 1674 with"),
+        ('moment,value\na,2\nb,"1,674"', "line 3: '1,674' is 1674"),
+        ("moment;value\na;1.5\nb;2,5", "line 3: '1.5' needs a decimal point and '2,5' a decimal comma"),
+        ("moment,value\na,64%", "line 2: the value '64%' is not a number"),
+        ("moment,value\na,10²", "is not a number"),
+        ("moment,value\na,1_0", "is not a number"),
+        ("moment,value\na,12 34", "is not a number"),
+        ("moment,value\na,NaN", "is not a number"),
+        ("moment,value\na,1e999", "must be a number, not inf"),
+        ("moment,value,se\na,1,0.1\nb,2,", "line 3: the se '' is not a number"),
+        ("moment,value\na,1\n,2", "line 3: every target needs the name"),
+        ("moment,value\né,1\ne\u0301 ,2", "line 3: the moment 'é' is listed twice"),
+        ("moment,value\na,1\nb,2\nTotal,3", "line 4 is a total"),
+        ("moment,value,value\na,1,2", "column 'value' twice"),
+        ('moment,value,source\na,1,"CEX\nb,2,ACS', "line 2 has a quotation mark"),
+        ("moment,value\nløn,1".encode("cp1252"), "line 2 has text that is not UTF-8"),
+        ("moment,value\na,1".encode("utf-16")[:-1], "cut off"),
+        (b"", "is empty"),
+        (b"PK\x03\x04 and no more", "not a whole xlsx"),
+        (b"<stata_dta><header>", "as a Stata file"),
+        (b"\xd0\xcf\x11\xe0", "Save it as plain xlsx"),
+        (bytes(range(256)), "no header"),
+    ],
+)
+def test_unclear_or_bad_targets_name_the_cause(file, content, message):
+    with pytest.raises(hhjax.InputError, match=message):
+        hhjax.read_targets(file(content))
+
+
+def test_options_settle_what_a_file_leaves_open(file):
+    path = file("moment;value\nløn;1.674".encode("cp1252"))
+    assert hhjax.read_targets(path, decimal=",", encoding="cp1252").value.to_dict() == {"løn": 1674}
+    assert hhjax.read_targets(path, decimal=".", encoding="cp1252").value.to_dict() == {"løn": 1.674}
+    assert hhjax.read_targets(file("moment,value\na,1.674")).value.to_dict() == {"a": 1.674}
+
+
+def test_limits_on_size(file, tmp_path):
+    with pytest.raises(hhjax.InputError, match="limit is 10,000"):
+        hhjax.read_targets(file("moment,value\n" + "a,1\n" * 10_001))
+    with pytest.raises(hhjax.InputError, match="limit of 16 MiB"):
+        hhjax.read_targets(file(bytes(2**24 + 1)))
+    with zipfile.ZipFile(tmp_path / "t.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("sheet.xml", bytes(2**26 + 1))
+    with pytest.raises(hhjax.InputError, match="limit of 64 MiB"):
+        hhjax.read_targets(tmp_path / "t.xlsx")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "id,wage,status,works\n9007199254740993,1234.5,single,True\n2,,NA,False\n3,0.1,,True\n",
+        "Wave 1, 2020\n\nid;wage;status;works;\n9007199254740993;1.234,5;single;TRUE;\n"
+        "2;.;NA;FALSE;\n;;;;\n3;0,1;;TRUE;",
+    ],
+)
+def test_micro_data(file, content):
+    expected = pd.DataFrame(
+        {
+            "id": [9007199254740993, 2, 3],
+            "wage": [1234.5, np.nan, 0.1],
+            "status": ["single", "NA", None],
+            "works": [True, False, True],
+        }
+    )
+    pd.testing.assert_frame_equal(hhjax.read_table(file(content)), expected, check_exact=True)
+    assert hhjax.read_table(file(content), ["Wage", "ID"]).columns.tolist() == ["Wage", "ID"]
+
+
+def test_a_word_among_numbers_is_reported_unless_the_column_is_text(file):
+    path = file(",code,C,c\n0,007,1,2\n1,12,3,4\n2,A1,5,6\n")
+    with pytest.raises(hhjax.InputError, match=r"line 4: the code 'A1' .* text=\['code'\]"):
+        hhjax.read_table(path)
+    assert hhjax.read_table(path, text=["code"]).to_dict("list") == {
+        "column_1": [0, 1, 2],
+        "code": ["007", "12", "A1"],
+        "C": [1, 3, 5],
+        "c": [2, 4, 6],
+    }
+    with pytest.raises(hhjax.InputError, match="no header"):
+        hhjax.read_table(file("1,2\n3,4\n"))
+
+
+def test_every_format_returns_the_numbers_that_were_written(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=300) * 10.0 ** rng.integers(-9, 9, 300), "k": np.arange(300)})
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    frame.to_csv(tmp_path / "b.csv", index=False, sep=";", decimal=",")
+    frame.to_stata(tmp_path / "c.dta", write_index=False)
+    frame.to_parquet(tmp_path / "d.parquet")
+    for path in tmp_path.iterdir():
+        pd.testing.assert_frame_equal(hhjax.read_table(path), frame, check_exact=True, check_dtype=False)
+
+
+def test_a_workbook_keeps_its_dates_and_truth_values(tmp_path):
+    day = datetime.datetime(2020, 1, 2)
+    path = workbook(tmp_path / "t.xlsx", data=[["day", "works", "k"], [day, True, 0], [None, False, 1]])
+    frame = hhjax.read_table(path)
+    assert frame.day[0] == day and pd.isna(frame.day[1])
+    assert frame.works.dtype == bool and frame.k.tolist() == [0, 1]
