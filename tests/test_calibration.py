@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -113,6 +115,19 @@ def test_a_run_killed_at_any_point_resumes_to_the_same_result(targets, tmp_path,
     assert resumed.history.equals(whole.history) and resumed.parameters.equals(whole.parameters)
     assert len(calls) == 2 * len(whole.history) - 1
     assert [path.name for path in tmp_path.iterdir()] == ["run.json"]
+
+
+def test_a_checkpoint_of_the_first_release_resumes(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "stored" / "checkpoint-1.json", tmp_path)
+    stored = json.loads(Path(path).read_text())
+    fit = calibrate(stored["settings"]["targets"], checkpoint=path)
+    assert fit.converged
+    assert_allclose(fit.parameters, [0.96, 0.2], rtol=1e-2)
+    assert json.loads(Path(path).read_text())["results"].items() > stored["results"].items()
+    # A result that is changed in the file shows in the history, so it was read and not computed.
+    stored["results"]["final moments at [1.0, 1.0]"] = list(stored["settings"]["targets"].values())
+    Path(path).write_text(json.dumps(stored))
+    assert calibrate(stored["settings"]["targets"], checkpoint=path).history.objective[0] == 0
 
 
 def test_a_foreign_checkpoint_is_refused_and_kept(targets, tmp_path):

@@ -1,4 +1,4 @@
-"""The result of a calibration."""
+"""The result of a calibration or of maximum likelihood."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +15,10 @@ from hhjax.estimation.targets import Matrix, as_matrix
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """What `calibrate` found.
+    """What `calibrate` or `maximise_likelihood` found.
+
+    For a likelihood the moments are the mean scores, one for each free parameter, their
+    targets are zero, and the objective is minus the log-likelihood.
 
     Attributes:
         model: The model at the estimates.
@@ -28,6 +31,9 @@ class Fit:
         reason: Why it stopped.
         history: Every trial: its stage, start, objective, acceptance and parameters.
         jacobian: The derivatives of the moments at the estimates, on the coarse grids if any.
+        log_likelihood: At the estimates. None for a calibration.
+        mixture_only: How many observed choices the model rules out there, so that they rest
+            on the likelihood's logit mixture alone. None for a calibration.
     """
 
     model: Model
@@ -41,8 +47,11 @@ class Fit:
     history: pd.DataFrame
     jacobian: pd.DataFrame
     _covariance: Matrix | None
-    _simulator: Simulator
+    _simulator: Simulator | None
+    """None where `_covariance` already holds the simulation noise, as that of scores does."""
     _households: int
+    log_likelihood: float | None = None
+    mixture_only: int | None = None
 
     def sensitivity(self) -> pd.DataFrame:
         """How far each estimate would move per unit of each target."""
@@ -75,14 +84,14 @@ class Fit:
         self.sensitivity()
         noise = (
             data
-            if replications == 0
-            else data + self._simulation_noise(check_count("replications", replications, 2))
+            if replications == 0 or self._simulator is None
+            else data + self._simulation_noise(self._simulator, check_count("replications", replications, 2))
         )
         gaps = (self.moments - self.targets).to_numpy()
         return sandwich(self.parameters, gaps, self.jacobian, self.weights.to_numpy(), noise, level)
 
-    def _simulation_noise(self, replications: int) -> Matrix:
-        simulator, vector = self._simulator, self.parameters.to_numpy()
+    def _simulation_noise(self, simulator: Simulator, replications: int) -> Matrix:
+        vector = self.parameters.to_numpy()
         draws = np.array(
             [
                 replace(simulator, seed=(simulator.seed + 1 + k) % 2**32).moments(vector)
@@ -97,4 +106,9 @@ class Fit:
         verdict = "Converged" if self.converged else "Not converged"
         moments = pd.concat([self.moments, self.targets], axis=1).to_string(float_format="{:.6g}".format)
         estimates = self.parameters.to_frame().to_string(float_format="{:.6g}".format)
+        if self.log_likelihood is not None:
+            return (
+                f"{verdict}: {self.reason}. Log-likelihood {self.log_likelihood:.8g}, with "
+                f"{self.mixture_only} choices on the mixture alone.\n\n{estimates}"
+            )
         return f"{verdict}: {self.reason}. Objective {self.objective:.6g}.\n\n{estimates}\n\n{moments}"

@@ -35,18 +35,17 @@ class Inference:
         return f"{self.table}\n{test}, p = {self.j_pvalue:.3g}" if self.j_degrees else str(self.table)
 
 
-def _unidentified(jacobian: pd.DataFrame, weights: Matrix) -> list[str]:
+def unidentified(jacobian: pd.DataFrame, weights: Matrix) -> list[str]:
+    """The complaint, if there is one, that names the parameters which the moments miss."""
     G = jacobian.to_numpy()
-    return dependent(G.T @ weights @ G, list(jacobian.columns), 1e-12) if np.isfinite(G).all() else []
+    loose = dependent(G.T @ weights @ G, list(jacobian.columns), 1e-12) if np.isfinite(G).all() else []
+    remedy = "fix one, or add data that respond to it"
+    return [f"The moments do not identify {', '.join(loose)}: {remedy}."] if loose else []
 
 
 def weaknesses(jacobian: pd.DataFrame, weights: Matrix) -> list[str]:
     """What a user should know of parameters that the moments miss, and of moments that add nothing."""
-    found, G, names = [], jacobian.to_numpy(), list(jacobian.index)
-    if loose := _unidentified(jacobian, weights):
-        found.append(
-            f"The moments do not identify {', '.join(loose)}: fix one, or add a moment that responds to it."
-        )
+    found, G, names = unidentified(jacobian, weights), jacobian.to_numpy(), list(jacobian.index)
     if constant := [name for name, row in zip(names, G, strict=True) if not row.any()]:
         found.append(f"These moments do not respond to any free parameter: {', '.join(constant)}.")
     for i, row in enumerate(G):
@@ -60,10 +59,8 @@ def sensitivity(jacobian: pd.DataFrame, weights: Matrix) -> pd.DataFrame:
     G = jacobian.to_numpy()
     if not np.isfinite(G).all():
         raise NumericalError("The derivatives of the moments are not finite at the estimate.")
-    if loose := _unidentified(jacobian, weights):
-        raise InputError(
-            f"The moments do not identify {', '.join(loose)}: fix one, or add a moment that responds to it."
-        )
+    for complaint in unidentified(jacobian, weights):
+        raise InputError(complaint)
     return pd.DataFrame(np.linalg.solve(G.T @ weights @ G, G.T @ weights), jacobian.columns, jacobian.index)
 
 
