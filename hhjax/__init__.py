@@ -12,6 +12,7 @@ import types as _types
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from hhjax import experiments as experiments
     from hhjax import household as household
     from hhjax import models as models
     from hhjax.declaration.economy import Assets as Assets
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from hhjax.declaration.economy import Household as Household
     from hhjax.declaration.economy import Markov as Markov
     from hhjax.declaration.economy import Marriage as Marriage
+    from hhjax.declaration.economy import Meeting as Meeting
     from hhjax.declaration.model import Model as Model
     from hhjax.declaration.model import parameter as parameter
     from hhjax.engine.population import Draw as Draw
@@ -49,7 +51,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_MODULES = ["household", "models"]
+_MODULES = ["experiments", "household", "models"]
 _HOMES = {
     "Assets": "declaration.economy",
     "Bootstrap": "estimation.inference",
@@ -64,6 +66,7 @@ _HOMES = {
     "InputError": "errors",
     "Markov": "declaration.economy",
     "Marriage": "declaration.economy",
+    "Meeting": "declaration.economy",
     "Model": "declaration.model",
     "NumericalError": "errors",
     "Panel": "panel",

@@ -21,7 +21,15 @@ from hhjax.engine.diagnosis import (
     check_values_found,
     checked_tables,
 )
-from hhjax.engine.forward import by_household, chunk_size, find_seats, simulate_all
+from hhjax.engine.forward import (
+    Leg,
+    Simulated,
+    by_household,
+    chunk_size,
+    find_seats,
+    first_lives,
+    simulate_all,
+)
 from hhjax.engine.memory import check_memory, columns_that_fit
 from hhjax.engine.population import seat, stratified_cells
 from hhjax.engine.problem import Period, cell_shape
@@ -32,8 +40,10 @@ from hhjax.engine.records import (
     Record,
     choice_columns,
     column_names,
+    marital_events,
     single_columns,
 )
+from hhjax.engine.standing import Lives
 from hhjax.engine.tables import Tables
 from hhjax.errors import InputError, unknown
 from hhjax.method import Method, as_method
@@ -98,17 +108,8 @@ class Engine(Solver):
     def simulate(
         self, model: Model, arrays: Solved, population: Population, key: Array, smoothing: Smoothing
     ) -> Panel:
-        check_memory(model, keep_all_cells=True, households=population.size)
-        record = _simulate(model, arrays, population, key, smoothing)
-        seats = find_seats(to_one_device(record.number), population.size)
-        # Column by column, so that the panel is never in memory twice.
-        seated, structure = jax.tree.flatten(record)
-        del record
-        unseat = lambda: jax.block_until_ready(by_household(to_one_device(seated.pop(0)), seats))
-        record = jax.tree.unflatten(structure, [unseat() for _ in range(len(seated))])
-        check_flags(record.flags, {name: record.columns[name] for name in Period(model, 0, 0).main.axes})
-        check_columns(record.columns)
-        return _panel(model, record, population, smoothing)
+        record, _ = simulate_leg(model, arrays, population, key, smoothing, 0, self.periods(model), None)
+        return checked_panel(model, record, population, smoothing)
 
     def moments(
         self,
@@ -172,11 +173,46 @@ def _solve(model: Model, tables: dict[str, Tables], smoothing: Smoothing, progre
 
 @jax.jit
 def _simulate(
-    model: Model, arrays: Solved, population: Population, key: Array, smoothing: Smoothing
-) -> Record:
-    stored, kept = fit_slots(arrays.outlook, _cells(model)), lambda *arguments: arguments[-1]
+    model: Model, arrays: Solved, population: Population, key: Array, smoothing: Smoothing, leg: Leg
+) -> Simulated:
     seating, given = population.seating, population.given
-    return simulate_all(model, arrays.tables, kept, stored, seating, given, key, smoothing)[0]
+    stored, kept = fit_slots(arrays.outlook, seating.slot_cells), lambda *arguments: arguments[-1]
+    return simulate_all(model, arrays.tables, kept, stored, seating, given, key, smoothing, leg)
+
+
+@jax.jit
+def entering_lives(model: Model, population: Population, key: Array) -> Lives:
+    return first_lives(model, population.seating, population.given, key)[0]
+
+
+def simulate_leg(
+    model: Model,
+    arrays: Solved,
+    population: Population,
+    key: Array,
+    smoothing: Smoothing,
+    first: int,
+    end: int,
+    lives: Lives | None,
+) -> tuple[Record, Lives]:
+    """The record by household, which holds only from `first` up to `end`, and the households then."""
+    check_memory(model, keep_all_cells=True, households=population.size)
+    lives = entering_lives(model, population, key) if lives is None else lives
+    leg: Any = (np.int32(first), np.int32(end), lives)
+    record, _, lives = _simulate(model, arrays, population, key, smoothing, Leg(*leg))
+    assert lives is not None
+    seats = find_seats(to_one_device(record.number), population.size)
+    # Column by column, so that the panel is never in memory twice.
+    seated, structure = jax.tree.flatten(record)
+    del record
+    unseat = lambda: jax.block_until_ready(by_household(to_one_device(seated.pop(0)), seats))
+    return jax.tree.unflatten(structure, [unseat() for _ in range(len(seated))]), lives
+
+
+def checked_panel(model: Model, record: Record, population: Population, smoothing: Smoothing) -> Panel:
+    check_flags(record.flags, {name: record.columns[name] for name in Period(model, 0, 0).main.axes})
+    check_columns(record.columns)
+    return _panel(model, record, population, smoothing)
 
 
 @partial(jax.jit, static_argnames=("summary", "progress"))
@@ -190,7 +226,7 @@ def _moments(
     progress: bool,
 ) -> tuple[Moments, dict[str, Array], Array]:
     solve_now, seating, given = partial(_solve_and_tick, progress), population.seating, population.given
-    record, first_bad = simulate_all(model, tables, solve_now, None, seating, given, key, smoothing)
+    record, first_bad, _ = simulate_all(model, tables, solve_now, None, seating, given, key, smoothing)
     seats = find_seats(record.number, population.size)
     record = jax.tree.map(lambda x: by_household(x, seats), record)
     sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT))
@@ -224,5 +260,5 @@ def _panel(model: Model, record: Record, population: Population, smoothing: Smoo
         choices={name: (values[name], chosen) for name, chosen in record.chosen.items()},
         off_grid=off_grid,
         only_where=only_where,
-        flags=("married", "divorce") if period.economy.marriage else (),
+        flags=marital_events(period),
     )

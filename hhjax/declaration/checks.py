@@ -14,6 +14,7 @@ from hhjax.declaration.economy import (
     Household,
     Markov,
     Marriage,
+    Meeting,
     households,
     in_couple,
     type_names,
@@ -151,3 +152,33 @@ def _check_marriage(economy: Economy, marriage: Marriage) -> None:
                     f"single_{sex} has the state {name!r}, so the couple needs a "
                     f"{type(state).__name__} state {name!r} or '{name}_{sex}' to take it from."
                 )
+    if marriage.meeting is not None:
+        _check_meeting(economy, marriage, marriage.meeting)
+
+
+def _check_meeting(economy: Economy, marriage: Marriage, meeting: Meeting) -> None:
+    for name in economy.types:
+        if name.endswith(("_w", "_m")):
+            raise InputError(
+                f"With meetings a partner could be of any {name}, but types never mix: "
+                "declare it as a Markov state that does not move."
+            )
+    couple, singles = economy.household, (marriage.single_w, marriage.single_m)
+    hers, his = ([single.assets.name, *single.states] for single in singles)
+    own = ["t", *economy.types, *(name for name in hers if name in his)]
+    _check_reads("the probability of a meeting", meeting.probability, own)
+    for label, formulas, states in (
+        ("partner", meeting.partner, hers + his),
+        ("couple", meeting.couple, couple.states),
+    ):
+        for name, formula in formulas.items():
+            if name not in states:
+                raise unknown("state", name, dict.fromkeys(states), f"in a meeting's {label}")
+            _check_reads(f"the new {label}'s {name}", formula, [*own, *meeting.shocks])
+    for name in {*hers, *his} - {*own, *meeting.partner}:
+        raise InputError(f"Only one sex has the state {name!r}: give it in the meeting's `partner`.")
+    brought = {in_couple(k, s, couple.states) for s, x in zip(SEXES, singles, strict=True) for k in x.states}
+    for name in couple.states.keys() - brought - meeting.couple.keys():
+        raise InputError(f"Neither partner brings the state {name!r}: give it in the meeting's `couple`.")
+    for name in {"wedding"} & {*couple.states, *couple.choices, *couple.outputs}:
+        raise InputError(f"The name {name!r} is taken in a model with meetings: rename that variable.")

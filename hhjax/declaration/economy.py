@@ -116,6 +116,27 @@ class Household:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Meeting:
+    """How someone who begins a period single may meet a partner.
+
+    The two pool their assets, and marry at the Nash weight if both gain. The couple's `x_w`
+    and `x_m` are her and his `x`; a state that both have under one name is hers.
+
+    Attributes:
+        probability: Of a meeting, from the single's states.
+        shocks: Names for the independent standard normal draws that describe a meeting.
+        partner: The partner's states, from one's own and the shocks. By default one's own.
+        couple: The couple's states that neither brings, such as match quality, from the
+            same. Their shocks are integrated densely, whatever the grid `quadrature`.
+    """
+
+    probability: Formula
+    shocks: Sequence[str] = ()
+    partner: Mapping[str, Formula] = field(default_factory=dict)
+    couple: Mapping[str, Formula] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Marriage:
     """How a couple bargains, and what each spouse has outside it.
 
@@ -133,6 +154,7 @@ class Marriage:
         divorce_cost: The utility that divorce costs, from the couple's states: one number
             for both or a pair.
         nash_power: Her exponent in the Nash product; his is one minus it.
+        meeting: How singles find partners. Without it they stay single.
     """
 
     single_w: Household
@@ -142,6 +164,7 @@ class Marriage:
     share_w: Formula = 0.5
     divorce_cost: Formula = 0.0
     nash_power: Number = 0.5
+    meeting: Meeting | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from hhjax.declaration.economy import MARRIED
+from hhjax.declaration.economy import MARRIED, SEXES
 from hhjax.declaration.model import Model
 from hhjax.engine.continuation import discounted, expected_value, value_of_entering_married
 from hhjax.engine.decision import SEARCH_RESULT
 from hhjax.engine.marriage import outside_options
+from hhjax.engine.meeting import gain_from_meetings, meeting_of
 from hhjax.engine.problem import Period, Problem
 from hhjax.engine.tables import Tables, tables_at
 from hhjax.engine.values import as_members, solve_values
@@ -71,7 +72,10 @@ def solve_cell(model: Model, all_tables: dict[str, Tables], cell: Array, smoothi
             surplus = values[MARRIED] - outside
             bandwidth = smoothing.divorce * _typical_worth(couple, outside)
             values[MARRIED] = value_of_entering_married(couple, surplus, outside, bandwidth)
-            surplus = jnp.moveaxis(surplus, (0, 1), (-2, -1)).astype(jnp.float32)
+            surplus = jnp.moveaxis(surplus, (0, 1), (-2, -1))
+            for sex in SEXES if meeting_of(period) else ():
+                values[f"single_{sex}"] += gain_from_meetings(period, surplus, singles, sex)
+            surplus = surplus.astype(jnp.float32)
         earlier = {status: expected_value(period.problems[status], x) for status, x in values.items()}
         return earlier, Outlook(continuation, singles, surplus, first_bad)
 

@@ -21,10 +21,9 @@ def cell_of_slot(cells: int) -> np.ndarray:
     return np.minimum(np.arange(devices * rounds, dtype=np.int32), cells - 1)
 
 
-def fit_slots(tree: Any, cells: int) -> Any:
-    """Arrays that lead with slots, for today's devices if they were made for others."""
-    slots = cell_of_slot(cells)
-    return jax.tree.map(lambda x: x if len(x) == len(slots) else jnp.asarray(x)[slots], tree)
+def fit_slots(tree: Any, slot_cells: Array) -> Any:
+    """A solution's arrays, which lead with its own slots, for the slots of a simulation."""
+    return jax.tree.map(lambda x: x if len(x) == len(slot_cells) else jnp.asarray(x)[slot_cells], tree)
 
 
 def on_devices(work: Callable[[Any, Any], Any], devices: int, shared: Any, split: Any) -> Any:

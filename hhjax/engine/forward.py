@@ -1,6 +1,5 @@
 """Simulating all households, cell by cell and chunk by chunk."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,14 +11,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook, recomputed
-from hhjax.engine.devices import arrange, cell_of_slot, on_devices
-from hhjax.engine.lives import Lives, begin, draw_names, live, negotiate
+from hhjax.engine.devices import on_devices
+from hhjax.engine.draws import draw_names, uniform_draws
+from hhjax.engine.lives import live
 from hhjax.engine.policy import make_policy
-from hhjax.engine.population import Seating, Start, first_states
-from hhjax.engine.problem import Period, cell_shape
+from hhjax.engine.population import Seating, first_states
+from hhjax.engine.problem import Period
 from hhjax.engine.records import Record, blank_record
+from hhjax.engine.standing import Lives, Standing, begin, negotiate
 from hhjax.engine.tables import Tables, tables_at
-from hhjax.household.bargaining import Bargain
 from hhjax.numerics.interpolation import pick
 from hhjax.numerics.staging import block_elements, when
 from hhjax.smoothing import Smoothing
@@ -32,13 +32,31 @@ def chunk_size(model: Model) -> int:
     return max(8, 10 * block_elements() // (max(len(main.savings), 32) * main.options))
 
 
+class Leg(NamedTuple):
+    """The periods from `first` up to `end`. One compiled program serves any."""
+
+    first: Int[Array, ""]
+    end: Int[Array, ""]
+    lives: Lives
+    """Every household as it enters `first`."""
+
+
+class Simulated(NamedTuple):
+    record: Record
+    """In its seats, for `by_household`."""
+    first_bad: dict[str, Array]
+    lives: Lives | None
+    """Every household after a leg."""
+
+
 class _Common(NamedTuple):
     """What every cell's simulation reads."""
 
     model: Model
     tables: dict[str, Tables]
     smoothing: Smoothing
-    start: Start
+    lives: Lives
+    span: tuple[Array, Array] | None
     bits: Int[Array, "periods draws n"]
 
 
@@ -61,7 +79,8 @@ def _simulate_cell(
     members: Int[Array, "chunks chunk"],
     places: Array,
     results: Record,
-) -> Record:
+    nash_at_first: bool,
+) -> tuple[Lives, Record]:
     """Write one cell's records into `results`, whose arrays are (places, periods, chunk)."""
     model, spare = common.model, len(results.weight) - 1
 
@@ -71,38 +90,46 @@ def _simulate_cell(
         t, ahead, bits = now
         period, tables = Period(model, t, cell), tables_at(common.tables, t)
         policies = {s: make_policy(p, tables[s], ahead.continuation[s]) for s, p in period.problems.items()}
-        lives, outcome, occupied = carry[0], None, places < spare
+        draws = lambda lives: uniform_draws(period, bits[:, lives.household])
+        running = True if common.span is None else (common.span[0] <= t) & (t < common.span[1])
+        seats = jnp.where(running, places, spare)
 
         @recomputed
-        def bargain(seats: tuple[Lives, Array]) -> Bargain:
-            assert ahead.surplus is not None
-            return when(
-                seats[1], partial(negotiate, period, ahead.surplus, seats[0], common.start.mu is None)
-            )
+        def bargain(chunk: tuple[Lives, Array]) -> Standing:
+            lives, place = chunk
+            return when(place < spare, lambda: negotiate(period, ahead, lives, draws(lives), nash_at_first))
 
         @recomputed
-        def advance(lives: Lives, outcome: Bargain | None, place: Array) -> tuple[Lives, Record]:
+        def advance(standing: Standing | Lives, place: Array) -> tuple[Lives, Record]:
+            lives = standing if isinstance(standing, Lives) else standing.lives
             return when(
-                place < spare,
-                lambda: live(period, policies, lives, outcome, bits[:, lives.household], common.smoothing),
+                place < spare, lambda: live(period, policies, standing, draws(lives), common.smoothing)
             )
 
-        def chunk(results: Record, seats: tuple[Lives, Bargain | None, Array]) -> tuple[Record, Lives]:
-            lives, record = advance(*seats)
-            write = lambda whole, part: lax.dynamic_update_slice(
-                whole, part[None, None], (seats[2], t, jnp.int32(0))
-            )
+        def chunk(results: Record, seated: tuple[Standing | Lives, Array]) -> tuple[Record, Lives]:
+            lives, record = advance(*seated)
+            corner = (seated[1], t, jnp.int32(0))
+            write = lambda whole, part: lax.dynamic_update_slice(whole, part[None, None], corner)
             return jax.tree.map(write, results, record), lives
 
+        standing: Standing | Lives = carry[0]
         if ahead.surplus is not None:
-            outcome = lax.map(bargain, (lives, occupied))
-            lives, outcome = _couples_first((lives.married > 0) & outcome.together, (lives, outcome))
-        results, lives = lax.scan(chunk, carry[1], (lives, outcome, places))
+            bargained = lax.map(bargain, (carry[0], seats))
+            standing = _couples_first(bargained.together, bargained)
+        results, lives = lax.scan(chunk, carry[1], (standing, seats))
+        if common.span is not None:
+            lives = jax.tree.map(partial(jnp.where, running), lives, carry[0])
         return (lives, results), None
 
-    lives = begin(Period(model, 0, cell), jax.tree.map(lambda x: x[members], common.start), members)
+    lives = jax.tree.map(lambda x: x[members], common.lives)
     periods = jnp.arange(len(common.bits), dtype=jnp.int32)
-    return lax.scan(step, (lives, results), (periods, outlook, common.bits))[0][1]
+    return lax.scan(step, (lives, results), (periods, outlook, common.bits))[0]
+
+
+def first_lives(model: Model, seating: Seating, given: dict[str, Array], key: Array) -> tuple[Lives, bool]:
+    """Every household in period 0, and whether Nash bargaining sets its first weight."""
+    start = first_states(Period(model, 0, 0), jax.random.split(key)[0], len(seating.cells), given)
+    return begin(model, start, seating.cells), start.mu is None
 
 
 def simulate_all(
@@ -114,32 +141,38 @@ def simulate_all(
     given: dict[str, Array],
     key: Array,
     smoothing: Smoothing,
-) -> tuple[Record, dict[str, Array]]:
-    """The records in their seats, for `by_household`, and each slot's `first_bad`.
+    leg: Leg | None = None,
+) -> Simulated:
+    """Whole lives, or one `leg` of them.
 
     `outlook_of` gives a cell's solution, from its part of `stored` or by solving it there
     and then, in which case only one cell's solution is ever in a device's memory.
     """
-    first_key, key = jax.random.split(key)
     first, n = Period(model, 0, 0), len(seating.cells)
-    cells, periods = math.prod(cell_shape(first.economy)), first.economy.periods
+    periods = first.economy.periods
     # Drawn by household, so that chunks and devices leave no mark on the panel.
-    bits = jax.random.bits(key, (periods, len(draw_names(first)), n), jnp.uint32)
-    common = _Common(model, tables, smoothing, first_states(first, first_key, n, given), bits)
+    bits = jax.random.bits(jax.random.split(key)[1], (periods, len(draw_names(first)), n), jnp.uint32)
+    lives, nash_at_first = first_lives(model, seating, given, key)
+    lives = lives if leg is None else leg.lives
+    common = _Common(model, tables, smoothing, lives, None if leg is None else leg[:2], bits)
 
-    def work(common: _Common, slots: tuple) -> tuple[Record, dict[str, Array]]:
+    def work(common: _Common, slots: tuple) -> tuple[Record, tuple]:
         @recomputed
-        def one_cell(results: Record, slot: tuple) -> tuple[Record, dict[str, Array]]:
+        def one_cell(results: Record, slot: tuple) -> tuple[Record, tuple]:
             cell, members, places, kept = slot
             outlook = outlook_of(common.model, common.tables, cell, common.smoothing, kept)
-            return _simulate_cell(common, cell, outlook, members, places, results), outlook.first_bad
+            lives, results = _simulate_cell(common, cell, outlook, members, places, results, nash_at_first)
+            return results, (outlook.first_bad, None if leg is None else lives)
 
-        return lax.scan(
-            one_cell, blank_record(first, (seating.spare + 1, periods, seating.members.shape[-1])), slots
-        )
+        blank = blank_record(first, (seating.spare + 1, periods, seating.members.shape[-1]))
+        return lax.scan(one_cell, blank, slots)
 
-    slots = (jnp.asarray(cell_of_slot(cells)), seating.members, seating.places, stored)
-    return on_devices(work, arrange(cells)[0], common, slots)
+    slots = (seating.slot_cells, seating.members, seating.places, stored)
+    record, (first_bad, last) = on_devices(work, seating.devices, common, slots)
+    if leg is not None:
+        owners = jnp.where(seating.places[..., None] < seating.spare, last.household, n)
+        last = jax.tree.map(lambda before, x: before.at[owners].set(x, mode="drop"), lives, last)
+    return Simulated(record, first_bad, last)
 
 
 @partial(jax.jit, static_argnames="n")

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.economy import Economy
-from hhjax.engine.devices import arrange
+from hhjax.engine.devices import arrange, cell_of_slot
 from hhjax.engine.problem import Period, cell_shape
 from hhjax.errors import InputError, unknown
 from hhjax.numerics.smoothing import score
 
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
+_FEWEST_ON_A_DEVICE = 5000
 
 
 class Draw:
@@ -56,16 +57,23 @@ class Seating(eqx.Module):
     """Households in chunks of one cell each, so that a device simulates the cells it has solved."""
 
     cells: Int[Array, " n"]
+    slot_cells: Int[Array, " slots"]
+    """The cell of each slot. Each device works through as many slots."""
     members: Int[Array, "slots chunks chunk"]
     """The households in each chunk. Spare seats repeat one."""
     places: Int[Array, "slots chunks"]
     """Where a chunk goes in its device's results. Empty ones go to the spare last place."""
     spare: int = eqx.field(static=True)
+    devices: int = eqx.field(static=True)
 
 
 def seat(economy: Economy, cells: Int[np.ndarray, " n"], most_in_chunk: int) -> Seating:
-    devices, rounds = arrange(math.prod(cell_shape(economy)))
-    counts = np.bincount(cells, minlength=devices * rounds)
+    count = math.prod(cell_shape(economy))
+    # With devices to spare, each cell's households are dealt among several, which all solve it.
+    parts = max(1, min(jax.device_count() // count, len(cells) // (count * _FEWEST_ON_A_DEVICE)))
+    devices, rounds = arrange(count * parts)
+    slots = cells + count * (np.arange(len(cells)) % parts)
+    counts = np.bincount(slots, minlength=devices * rounds)
     # Of the sizes near the limit, take the one that leaves the fewest spare seats.
     most = min(most_in_chunk, int(counts.max()))
     chunk = min(
@@ -78,10 +86,11 @@ def seat(economy: Economy, cells: Int[np.ndarray, " n"], most_in_chunk: int) -> 
     places = np.where(order < filled[:, None], first_place[:, None] + order, spare)
     members = np.zeros((len(counts), len(order) * chunk), np.int32)
     for slot in np.flatnonzero(counts):
-        own = np.flatnonzero(cells == slot)
+        own = np.flatnonzero(slots == slot)
         members[slot] = own[np.minimum(np.arange(members.shape[1]), len(own) - 1)]
-    arrays: Any = (cells.astype(np.int32), members.reshape(len(counts), -1, chunk), places.astype(np.int32))
-    return Seating(arrays[0], arrays[1], arrays[2], spare)
+    layout = (cells, cell_of_slot(count * parts) % count, members.reshape(len(counts), -1, chunk), places)
+    arrays: Any = [x.astype(np.int32) for x in layout]
+    return Seating(arrays[0], arrays[1], arrays[2], arrays[3], spare, devices)
 
 
 class Start(NamedTuple):

@@ -41,9 +41,22 @@ def single_columns(period: Period) -> list[str]:
     return [column_name(name, sex, period.main) for sex, single in singles for name in single.columns]
 
 
+def marital_events(period: Period) -> list[str]:
+    """The columns of zeros and ones that tell a couple's story."""
+    marriage = period.economy.marriage
+    return [] if marriage is None else ["married", "divorce", *["wedding"] * bool(marriage.meeting)]
+
+
 def column_names(period: Period) -> list[str]:
-    marital = ["married", "divorce", "mu"] if period.economy.marriage else []
-    return list(dict.fromkeys([*marital, *period.main.columns, *single_columns(period)]))
+    marital = [*marital_events(period), "mu"] if period.economy.marriage else []
+    growth = ["growth"] * has_growth(period)
+    return list(dict.fromkeys([*marital, *period.main.columns, *single_columns(period), *growth]))
+
+
+def has_growth(period: Period) -> bool:
+    """Whether the panel gets the column `growth`. A declaration's own variable keeps that name."""
+    grows = any(problem.household.assets.growth is not None for problem in period.problems.values())
+    return grows and "growth" not in period.main.columns
 
 
 def choice_columns(period: Period) -> dict[str, Array]:

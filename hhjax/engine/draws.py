@@ -1,0 +1,34 @@
+"""The random numbers of a simulated period, by name."""
+
+from jaxtyping import Array, Float, Int
+
+from hhjax.declaration.economy import in_couple
+from hhjax.engine.meeting import meeting_of
+from hhjax.engine.problem import Period, Problem
+
+Draws = dict[str, Float[Array, " households"]]
+
+
+def draw_name(problem: Problem, name: str) -> str:
+    """A person's own state has the same shock married or single."""
+    main = problem.period.main
+    own = in_couple(name, problem.status[-1:], main.nodes)
+    return own if problem is main or own != name else f"{name} {problem.status}"
+
+
+def draw_names(period: Period) -> list[str]:
+    """The random numbers that a household needs in each period."""
+    names = ["survival"]
+    for problem in period.problems.values():
+        random = [*problem.shocked(), *problem.markov, *problem.household.assets.shocks]
+        if problem.household.taste_shock is not None:
+            random += [f"taste {k}" for k in range(problem.options)]
+        names += [draw_name(problem, name) for name in random]
+    if meeting := meeting_of(period):
+        names += ["meeting ", *(f"meeting {name}" for name in meeting.shocks)]
+    return list(dict.fromkeys(names))
+
+
+def uniform_draws(period: Period, bits: Int[Array, "draws households"]) -> Draws:
+    # 23 bits, so that float32 and float64 get the same numbers, and never 0 or 1.
+    return dict(zip(draw_names(period), ((bits >> 9).astype(float) + 0.5) / 2**23, strict=True))

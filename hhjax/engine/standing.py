@@ -1,0 +1,106 @@
+"""Simulated households as they enter a period, and who is a couple once they have bargained."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float, Int
+
+from hhjax.declaration.model import Model
+from hhjax.engine.backward import Outlook
+from hhjax.engine.draws import Draws
+from hhjax.engine.marriage import after_divorce, divorce_costs, marriage_of, surplus_at
+from hhjax.engine.meeting import chance_of_meeting, court, meeting_of
+from hhjax.engine.population import Start
+from hhjax.engine.problem import Period, States
+from hhjax.household.bargaining import Bargain, bargain, nash_bargain
+from hhjax.numerics.smoothing import score
+from hhjax.numerics.staging import stage, when
+
+Values = Float[Array, " households"]
+
+_FAR_FROM_MARRYING = -1e30
+
+
+class Lives(NamedTuple):
+    """Households as they enter a period."""
+
+    states: dict[str, States]
+    """By status."""
+    mu: Values
+    married: Values
+    weight: Values
+    """One while alive, with the derivative of the likelihood of its random events."""
+    growth: Values
+    """The product of the factors `Assets.growth` so far."""
+    household: Int[Array, " households"]
+
+
+def begin(model: Model, start: Start, cells: Int[Array, " households"]) -> Lives:
+    period = Period(model, 0, 0)
+    states = {period.main.status: start.states}
+    if period.economy.marriage:
+        apart = jax.vmap(lambda cell, own: after_divorce(Period(model, 0, cell), own))(cells, start.states)
+        states |= {f"single_{sex}": x for sex, x in apart.items()}
+    ones = jnp.ones_like(start.weight)
+    mu = ones if start.mu is None else start.mu
+    return Lives(states, mu, start.married, start.weight, ones, jnp.arange(len(cells), dtype=jnp.int32))
+
+
+class Verdict(NamedTuple):
+    together: Bool[Array, " households"]
+    margin: Values
+
+
+class Standing(NamedTuple):
+    """Households after bargaining. Both verdicts are there for everyone, as derivatives need."""
+
+    lives: Lives
+    """With the weight that was agreed, and the states of any new couple."""
+    stay: Verdict
+    """For those who came married."""
+    wed: Verdict | None
+    """For those who came single, in a model with meetings."""
+
+    @property
+    def together(self) -> Bool[Array, " households"]:
+        return jnp.where(self.lives.married > 0, self.stay.together, self.wed.together if self.wed else False)
+
+
+def _renegotiate(period: Period, surplus: Array, lives: Lives, nash_at_first: bool) -> Bargain:
+    """Bargaining from the weight that a couple brings, or in period 0 over whether it forms."""
+    couple, marriage = period.main, marriage_of(period)
+    states = lives.states[couple.status]
+    S_w, S_m = surplus_at(couple, surplus, states)
+    outcome = stage(
+        lambda: bargain(marriage.commitment, couple.weights, S_w, S_m, lives.mu, marriage.nash_power)
+    )
+    if not nash_at_first:
+        return outcome
+    # A couple that fails to form pays no cost of divorce.
+    gains = [S - cost for S, cost in zip((S_w, S_m), divorce_costs(period, states), strict=True)]
+    first = when(period.t == 0, lambda: nash_bargain(couple.weights, gains[0], gains[1], marriage.nash_power))
+    return jax.tree.map(lambda a, b: jnp.where(period.t == 0, a, b), first, outcome)
+
+
+def negotiate(period: Period, outlook: Outlook, lives: Lives, draws: Draws, nash_at_first: bool) -> Standing:
+    """Couples bargain, and single women may meet a man, who then takes the row's other place."""
+    assert outlook.surplus is not None
+    outcome, meeting = _renegotiate(period, outlook.surplus, lives, nash_at_first), meeting_of(period)
+    lives, stay = lives._replace(mu=outcome.mu), Verdict(outcome.together, outcome.margin)
+    if meeting is None:
+        return Standing(lives, stay, None)
+    hers, couple, single = lives.states["single_w"], period.main.status, lives.married <= 0
+    shocks = {name: ndtri(draws[f"meeting {name}"]) for name in meeting.shocks}
+    new = court(period, outlook.surplus, outlook.single_values, "w", hers, shocks)
+    chance = chance_of_meeting(period, "w", hers)
+    met = draws["meeting "] < chance
+    mu, states = jax.tree.map(
+        lambda a, b: jnp.where(met & single, a, b),
+        (new.outcome.mu, new.states),
+        (lives.mu, lives.states[couple]),
+    )
+    weight = lives.weight * jnp.where(single, score(jnp.where(met, chance, 1 - chance)), 1)
+    wed = Verdict(met & new.outcome.together, jnp.where(met, new.outcome.margin, _FAR_FROM_MARRYING))
+    return Standing(lives._replace(states=lives.states | {couple: states}, mu=mu, weight=weight), stay, wed)
