@@ -38,6 +38,10 @@ if TYPE_CHECKING:
     from hhjax.estimation.moments import moments as moments
     from hhjax.estimation.targets import read_targets as read_targets
     from hhjax.estimation.targets import us_targets as us_targets
+    from hhjax.files.export import write_table as write_table
+    from hhjax.files.saving import load as load
+    from hhjax.files.saving import provenance as provenance
+    from hhjax.files.saving import save as save
     from hhjax.files.tables import read_table as read_table
     from hhjax.formulas import crra as crra
     from hhjax.formulas import lognormal as lognormal
@@ -76,16 +80,20 @@ _HOMES = {
     "bootstrap": "estimation.inference",
     "calibrate": "estimation.calibration",
     "crra": "formulas",
+    "load": "files.saving",
     "lognormal": "formulas",
     "moments": "estimation.moments",
     "parameter": "declaration.model",
+    "provenance": "files.saving",
     "read_table": "files.tables",
     "read_targets": "estimation.targets",
+    "save": "files.saving",
     "setup": "runtime",
     "simulate": "simulation",
     "solve": "solution",
     "us_targets": "estimation.targets",
     "within_period": "within_period",
+    "write_table": "files.export",
 }
 
 if not TYPE_CHECKING:  # a type checker would read a computed list as empty

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hhjax.declaration.model import Model
+from hhjax.display import panel_card
 from hhjax.errors import InputError, unknown
 from hhjax.numerics.quantiles import quantile
 from hhjax.numerics.smoothing import indicator
@@ -135,9 +136,10 @@ class Panel(eqx.Module):
         return panel_frame(self)
 
     def __repr__(self) -> str:
-        return (
-            f"Panel of {self.shape[0]:,} households over {self.shape[1]} periods: {', '.join(self.columns)}"
-        )
+        return panel_card(self).text()
+
+    def _repr_html_(self) -> str:
+        return panel_card(self).html()
 
 
 def make_panel(

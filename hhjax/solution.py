@@ -3,11 +3,11 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, ArrayLike, Bool
 
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import Engine, method_for, solver_of
+from hhjax.display import solution_card
 from hhjax.method import Method
 from hhjax.numerics.tracing import is_traced
 from hhjax.smoothing import Smoothing, as_smoothing
@@ -48,8 +48,10 @@ class Solution(eqx.Module):
         return (self.model._solver or Engine()).at(as_arrays(self.model), self._arrays, given | states)
 
     def __repr__(self) -> str:
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(self._arrays))
-        return f"Solution of {self.model!r}, {size / 2**20:,.1f} MiB"
+        return solution_card(self).text()
+
+    def _repr_html_(self) -> str:
+        return solution_card(self).html()
 
 
 def solve(

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hhjax.declaration.checks import check_economy, check_nodes
 from hhjax.declaration.economy import Economy
+from hhjax.display import model_card
 from hhjax.errors import InputError, check_count, unknown
 from hhjax.numerics.tracing import is_traced
 
@@ -139,11 +140,10 @@ class Model(eqx.Module):
         check_model(self)
 
     def __repr__(self) -> str:
-        show = lambda x: x.tolist() if isinstance(x, np.ndarray | np.generic) else x
-        listed = ", ".join(f"{name}={show(value)!r}" for name, value in self.parameters.items())
-        sizes = {name: len(g) if isinstance(g, tuple) else g for name, g in self.grids.items()}
-        grids = ", ".join(f"{name}={size}" for name, size in sizes.items() if size is not None)
-        return f"{type(self).__name__}({listed}) on grids {grids}"
+        return model_card(self).text()
+
+    def _repr_html_(self) -> str:
+        return model_card(self).html()
 
 
 def _fields(cls: type[Model]) -> dict[str, Any]:

@@ -1,16 +1,20 @@
 """The result of a calibration or of maximum likelihood."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hhjax.declaration.model import Model
-from hhjax.errors import InputError, check_count
+from hhjax.display import fit_card
+from hhjax.errors import InputError, check_count, unknown
 from hhjax.estimation.inference import Inference, sandwich, sensitivity
 from hhjax.estimation.objective import Simulator
 from hhjax.estimation.targets import Matrix, as_matrix
+from hhjax.files.export import latex_table
+from hhjax.numerics.precision import precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,52 @@ class Fit:
     _households: int
     log_likelihood: float | None = None
     mixture_only: int | None = None
+    _seed: int | None = None
+    """Where there is no `_simulator` to hold it."""
+    _precision: int = field(default_factory=precision)
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of the simulation."""
+        return self._seed if self._simulator is None else self._simulator.seed
+
+    def to_frame(self, table: str = "parameters", *, inference: Inference | None = None) -> pd.DataFrame:
+        """The estimates, or the moments beside their targets.
+
+        Args:
+            table: "parameters", or "moments" for the columns `model`, `target` and `gap`.
+            inference: From `Fit.inference`, to give the estimates errors and intervals.
+        """
+        if table == "moments":
+            columns = {"model": self.moments, "target": self.targets, "gap": self.moments - self.targets}
+            return pd.DataFrame(columns).rename_axis("moment")
+        if table != "parameters":
+            raise unknown("table", table, ("parameters", "moments"))
+        if inference is None:
+            return self.parameters.to_frame("estimate").rename_axis("parameter")
+        if not isinstance(inference, Inference) or not inference.table["estimate"].equals(self.parameters):
+            raise InputError("inference must be the result of this fit's inference().")
+        return inference.table.rename_axis("parameter")
+
+    def to_latex(
+        self,
+        table: str = "parameters",
+        *,
+        inference: Inference | None = None,
+        digits: int = 4,
+        symbols: Mapping[str, str] | None = None,
+    ) -> str:
+        """A table of `to_frame` as a LaTeX tabular, for the booktabs package.
+
+        Args:
+            table: As in `to_frame`.
+            inference: As in `to_frame`.
+            digits: Significant digits. A whole part is never rounded.
+            symbols: LaTeX to show for some names, such as {"beta": r"$\\beta$"}. All other
+                names are escaped.
+        """
+        frame = self.to_frame(table, inference=inference).rename(columns={"se": "std. error"})
+        return latex_table(frame, check_count("digits", digits), symbols or {})
 
     def sensitivity(self) -> pd.DataFrame:
         """How far each estimate would move per unit of each target."""
@@ -103,12 +153,7 @@ class Fit:
         )
 
     def __repr__(self) -> str:
-        verdict = "Converged" if self.converged else "Not converged"
-        moments = pd.concat([self.moments, self.targets], axis=1).to_string(float_format="{:.6g}".format)
-        estimates = self.parameters.to_frame().to_string(float_format="{:.6g}".format)
-        if self.log_likelihood is not None:
-            return (
-                f"{verdict}: {self.reason}. Log-likelihood {self.log_likelihood:.8g}, with "
-                f"{self.mixture_only} choices on the mixture alone.\n\n{estimates}"
-            )
-        return f"{verdict}: {self.reason}. Objective {self.objective:.6g}.\n\n{estimates}\n\n{moments}"
+        return fit_card(self).text()
+
+    def _repr_html_(self) -> str:
+        return fit_card(self).html()

@@ -35,6 +35,8 @@ def tidy(cell: Any) -> Any:
     if not isinstance(cell, str):
         return "" if cell is None else cell
     cell = cell.strip().strip("\0\u200b\ufeff").strip()
+    if cell.startswith(("'=", "'+", "'-", "'@")):  # how a label is kept from running as a formula
+        cell = cell[1:]
     return cell if cell.isascii() else unicodedata.normalize("NFC", cell)
 
 

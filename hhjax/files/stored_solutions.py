@@ -1,0 +1,121 @@
+"""A solution in a file.
+
+Its arrays are private to the solver, and mean something only to the code that made them. So
+they carry a stamp of that code, which nobody has to remember to change. Under any other stamp
+the stored model is solved again.
+"""
+
+import ast
+import dataclasses
+import hashlib
+import inspect
+import textwrap
+import warnings
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from hhjax.declaration.model import Model
+from hhjax.files.archive import Archive, Record
+from hhjax.files.stored_models import is_built_in
+from hhjax.method import Method
+from hhjax.numerics.precision import precision
+from hhjax.smoothing import Smoothing
+from hhjax.solution import Solution, solve
+
+_NO_PART_IN_SOLVING = {
+    "accuracy",
+    "batch",
+    "cli",
+    "display",
+    "estimation",
+    "files",
+    "frames",
+    "plots",
+    "runfile",
+}
+
+
+def _digest(texts: list[str]) -> str:
+    return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:16]
+
+
+@cache
+def _solver_stamp() -> str:
+    root = Path(__file__).parents[1]
+    names = sorted(path.relative_to(root).with_suffix("").parts for path in root.rglob("*.py"))
+    solving = [root.joinpath(*name) for name in names if name[0] not in _NO_PART_IN_SOLVING]
+    return _digest([Path(f"{path}.py").read_text(encoding="utf-8") for path in solving])
+
+
+def _model_stamp(cls: type) -> str | None:
+    """Of the methods in a user's class, without comments and `moments`. None if their source is gone."""
+    methods = [
+        getattr(member, "fget", member)
+        for base in cls.__mro__
+        if issubclass(base, Model) and not is_built_in(base)
+        for name, member in sorted(vars(base).items())
+        if name != "moments" and not name.startswith("__")
+    ]
+    try:
+        sources = [inspect.getsource(m) for m in map(inspect.unwrap, methods) if inspect.isfunction(m)]
+        return _digest([ast.unparse(ast.parse(textwrap.dedent(source))) for source in sources])
+    except (OSError, SyntaxError):
+        return None
+
+
+def _named(arrays: Any) -> dict[str, Any]:
+    name = partial(jax.tree_util.keystr, simple=True, separator="/")
+    return {f"solution/{name(path)}": leaf for path, leaf in jax.tree.leaves_with_path(arrays)}
+
+
+def solution_parts(solution: Solution) -> tuple[Record, dict[str, Any]]:
+    layout = {
+        "solver": _solver_stamp(),
+        "model": _model_stamp(type(solution.model)),
+        "devices": jax.device_count(),
+    }
+    settings = {"method": dataclasses.asdict(solution._method), "smoothing": vars(solution._smoothing)}
+    return {**settings, "layout": layout}, _named(solution._arrays)
+
+
+def _why_stale(record: Record, model: Model) -> str | None:
+    stamps = {record["layout"]["model"], _model_stamp(type(model))}
+    if record["precision"] != precision():
+        return (
+            f"it is in {record['precision']} bits and JAX is in {precision()} "
+            f"(to keep it, first call hhjax.setup(precision={record['precision']}))"
+        )
+    if record["layout"]["solver"] != _solver_stamp():
+        return "it is from another version of hhjax's solver"
+    if len(stamps - {None}) > 1:
+        return f"the code of {type(model).__name__} has changed"
+    return None
+
+
+def _read_arrays(archive: Archive, template: Any) -> Any | None:
+    """The stored arrays in the template's structure, or None if they do not fit it."""
+    # The first axis may be padded to a multiple of the devices, and solvers take any such padding.
+    first = int(archive.record["layout"]["devices"] != jax.device_count())
+    leaves = []
+    for name, expected in _named(template).items():
+        array = archive.get(name)
+        if array is None or (array.shape[first:], array.dtype) != (expected.shape[first:], expected.dtype):
+            return None
+        leaves.append(jax.device_put(array))
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+
+def restore_solution(archive: Archive, model: Model) -> Solution:
+    method, smoothing = Method(**archive.record["method"]), Smoothing(**archive.record["smoothing"])
+    solve_as_stored = partial(solve, method=method, smoothing=smoothing)
+    reason = _why_stale(archive.record, model)
+    if reason is None:
+        template = jax.eval_shape(solve_as_stored, model)
+        if (arrays := _read_arrays(archive, template._arrays)) is not None:
+            return dataclasses.replace(template, model=model, _arrays=arrays, _smoothing=smoothing)
+        reason = f"its arrays do not fit {type(model).__name__} as it is now"
+    warnings.warn(f"Solving the model in {archive.path} again, as {reason}.", stacklevel=3)
+    return solve_as_stored(model)
