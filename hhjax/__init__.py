@@ -12,9 +12,11 @@ import types as _types
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from hhjax import accuracy as accuracy
     from hhjax import experiments as experiments
     from hhjax import household as household
     from hhjax import models as models
+    from hhjax import plots as plots
     from hhjax.declaration.economy import Assets as Assets
     from hhjax.declaration.economy import Continuous as Continuous
     from hhjax.declaration.economy import Economy as Economy
@@ -55,7 +57,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_MODULES = ["experiments", "household", "models"]
+_MODULES = ["accuracy", "experiments", "household", "models", "plots"]
 _HOMES = {
     "Assets": "declaration.economy",
     "Bootstrap": "estimation.inference",
