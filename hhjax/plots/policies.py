@@ -32,7 +32,8 @@ def policy(solution: Solution, name: str = "C", /, *, ax: "Axes | None" = None, 
     along = max(lists, key=lambda k: len(lists[k]))
     points, curves = lists.pop(along), []
     for line in lines(lists):
-        found = solution.at(**(fixed | line | {along: points}))
+        query: dict[str, Any] = fixed | line | {along: points}
+        found = solution.at(**query)
         if name not in found:
             raise unknown("answer", name, found, "of Solution.at")
         curves.append((np.asarray(found[name]), caption(line) or None))
