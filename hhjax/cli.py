@@ -1,78 +1,98 @@
-"""The command line, for batch jobs."""
+"""The command line, for batch jobs. It imports JAX only once there is work to do."""
 
 import argparse
-import json
+import io
 import sys
+import sysconfig
 import time
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+import traceback
+import warnings
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import NoReturn, TextIO
 
 import hhjax
-from hhjax.errors import unknown
+from hhjax.batch.folder import check_folder, fill_folder
+from hhjax.batch.runfile import read_settings
+from hhjax.files.disk import as_path
 
-if TYPE_CHECKING:
-    from hhjax.runfile import Job
-
-
-def _table(moments: Mapping[str, float], targets: Mapping[str, float]) -> str:
-    width = max(map(len, ["moment", *moments]))
-    number = lambda x: f"{x:>12,.0f}" if abs(x) >= 1000 else f"{x:>12.4g}"
-    rows = [
-        f"{k:<{width}}{number(x)}{number(targets[k]) if k in targets else ''}" for k, x in moments.items()
-    ]
-    return "\n".join([f"{'moment':<{width}}{'model':>12}{'data' if targets else '':>12}".rstrip(), *rows])
+_COMMANDS = {
+    "run": "solve and simulate a model, and print its moments",
+    "calibrate": "fit a model's parameters to targets",
+}
 
 
-def _run(job: "Job") -> tuple[dict[str, Any], str, int]:
-    targets = {} if job.targets is None else job.targets["value"].to_dict()
-    print(
-        f"Compiling, then solving {type(job.model).__name__} and simulating {job.n:,} households.",
-        file=sys.stderr,
-    )
-    found = hhjax.moments(job.model, n=job.n, seed=job.seed, progress=True)
-    for name in targets.keys() - found.keys():
-        raise unknown("moment", name, found, "among the targets")
-    moments = {name: float(found[name]) for name in dict.fromkeys([*targets, *found])}
-    return {"moments": moments, "targets": targets}, _table(moments, targets), 0
+def _say(message: object) -> None:
+    print("hhjax:", *map(str.strip, str(message).splitlines()), file=sys.stderr)
 
 
-def _calibrate(job: "Job") -> tuple[dict[str, Any], str, int]:
-    if job.targets is None or "free" not in job.calibration:
-        raise hhjax.InputError("To calibrate, the run file needs `targets`, and `free` under [calibrate].")
-    fit = hhjax.calibrate(job.model, job.targets, n=job.n, seed=job.seed, **job.calibration)
-    result = {name: getattr(fit, name).to_dict() for name in ("moments", "targets", "parameters")}
-    result |= {name: getattr(fit, name) for name in ("objective", "converged", "reason")}
-    return result, repr(fit), 0 if fit.converged else 1
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _say(f"{message}. See {self.prog} --help.")
+        raise SystemExit(2)
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="hhjax", description="Solve, simulate and calibrate household models.")
+    parser.add_argument("--version", action="version", version=f"hhjax {hhjax.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, text in _COMMANDS.items():
+        add = commands.add_parser(name, help=text, description=text).add_argument
+        add("runfile", nargs="?", help="a TOML file; by default TimeAllocation and the US targets")
+        add("--json", action="store_true", help="print one JSON object")
+        add("--output", metavar="FOLDER", help="write tables, figures and the saved result there")
+        add("--overwrite", action="store_true", help="replace earlier results in the output folder")
+        add("--traceback", action="store_true", help="show where an error arose")
+    return parser
+
+
+def _work(options: argparse.Namespace, stdout: TextIO) -> int:
+    settings = read_settings(options.runfile)
+    folder = as_path(options.output) if options.output else settings.get("output")
+    if folder is not None:
+        check_folder(folder, options.overwrite)
+    hhjax.setup(precision=settings.get("precision", 64), cache=settings.get("cache"))
+    from hhjax.batch import commands
+    from hhjax.batch.job import make_job
+
+    job = make_job(settings)
+    report = commands.run(job, folder is not None) if options.command == "run" else commands.calibrate(job)
+    try:
+        print(report.json() if options.json else report.text, file=stdout, flush=True)
+    finally:  # a closed pipe must not cost the user the files, nor a full disk the printed result
+        if folder is not None:
+            fill_folder(folder, options.overwrite, report.json(), report.write)
+    return report.status
+
+
+def _explain(error: Exception) -> str:
+    """An error that hhjax did not raise on purpose, with the last line of the user's own code."""
+    libraries = [Path(hhjax.__file__).parent, *(Path(sysconfig.get_path(k)) for k in ("stdlib", "purelib", "platlib"))]
+    is_own = lambda file: file.endswith(".py") and not any(map(Path(file).is_relative_to, libraries))
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_own(frame.filename)]
+    where = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""
+    first_line = str(error).strip().partition("\n")[0].rstrip(".")
+    return f"{where}{type(error).__name__}: {first_line}. --traceback shows more."
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0, 1 for a calibration that did not converge, or 2 for an error."""
-    parser = argparse.ArgumentParser(
-        prog="hhjax", description="Solve, simulate and calibrate household models."
-    )
-    parser.add_argument("--version", action="version", version=f"hhjax {hhjax.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, action, text in (
-        ("run", _run, "solve and simulate a model, and print its moments"),
-        ("calibrate", _calibrate, "fit a model's parameters to targets"),
-    ):
-        command = commands.add_parser(name, help=text, description=text)
-        command.add_argument(
-            "runfile", nargs="?", help="a TOML file; by default TimeAllocation and the US targets"
-        )
-        command.add_argument("--json", action="store_true", help="print one JSON object")
-        command.set_defaults(action=action)
-    options, began = parser.parse_args(arguments), time.perf_counter()
-    from hhjax.runfile import read_job
-
+    options, began, stdout = _parser().parse_args(arguments), time.perf_counter(), sys.stdout
+    if isinstance(stdout, io.TextIOWrapper):
+        stdout.reconfigure(errors="backslashreplace")
     try:
-        hhjax.setup(precision=64)
-        result, text, status = options.action(read_job(options.runfile))
-    except hhjax.HhjaxError as error:
-        print(f"hhjax: {error}", file=sys.stderr)
-        return 2
+        # What a user's model prints must not mix with the result.
+        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            status = _work(options, stdout)
     except KeyboardInterrupt:
         return 130
-    print(json.dumps(result) if options.json else text)
+    except Exception as error:
+        if options.traceback:
+            traceback.print_exc()
+        else:
+            _say(error if isinstance(error, hhjax.HhjaxError) else _explain(error))
+        return 2
     print(f"Done in {time.perf_counter() - began:.0f} s.", file=sys.stderr)
     return status

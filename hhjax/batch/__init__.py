@@ -1,0 +1,1 @@
+"""What the command line does: run files, jobs and their output folders."""
