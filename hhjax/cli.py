@@ -68,7 +68,10 @@ def _work(options: argparse.Namespace, stdout: TextIO) -> int:
 
 def _explain(error: Exception) -> str:
     """An error that hhjax did not raise on purpose, with the last line of the user's own code."""
-    libraries = [Path(hhjax.__file__).parent, *(Path(sysconfig.get_path(k)) for k in ("stdlib", "purelib", "platlib"))]
+    libraries = [
+        Path(hhjax.__file__).parent,
+        *(Path(sysconfig.get_path(k)) for k in ("stdlib", "purelib", "platlib")),
+    ]
     is_own = lambda file: file.endswith(".py") and not any(map(Path(file).is_relative_to, libraries))
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_own(frame.filename)]
     where = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""

@@ -53,7 +53,9 @@ def run(job: Job, keep: bool) -> Report:
     name, panel = type(job.model).__name__, None
     print(f"Compiling, then solving {name} and simulating {job.n:,} households.", file=sys.stderr)
     if keep:
-        panel = hhjax.simulate(hhjax.solve(job.model, method=job.method, progress=True), n=job.n, seed=job.seed)
+        panel = hhjax.simulate(
+            hhjax.solve(job.model, method=job.method, progress=True), n=job.n, seed=job.seed
+        )
         found = eqx.filter_jit(summarise)(panel, None, True)
         if bad := [name for name, value in found.items() if not math.isfinite(value)]:
             raise NumericalError(f"These moments are not finite: {', '.join(bad)}. Simulate more households.")

@@ -37,7 +37,9 @@ def check_folder(folder: Path, overwrite: bool) -> None:
     with _draft(folder):
         taken = [name for name in _FILES if (folder / name).exists()]
     if taken and not overwrite:
-        raise InputError(f"{folder} already has {', '.join(taken)}. Choose another output, or pass --overwrite.")
+        raise InputError(
+            f"{folder} already has {', '.join(taken)}. Choose another output, or pass --overwrite."
+        )
 
 
 def fill_folder(folder: Path, overwrite: bool, summary: str, write: Callable[[Path], None]) -> None:
@@ -85,11 +87,15 @@ def write_run(panel: Any, moments: "pd.DataFrame", folder: Path) -> None:
 
 
 def write_fit(fit: "hhjax.Fit", inference: "hhjax.Inference | None", folder: Path) -> None:
+    from hhjax import plots
+
     hhjax.save(folder / "result.hhjax", fit)
     for name in ("parameters", "moments"):
-        _write_tables(folder, name, fit.to_frame(name, inference=inference), fit.to_latex(name, inference=inference))
+        _write_tables(
+            folder, name, fit.to_frame(name, inference=inference), fit.to_latex(name, inference=inference)
+        )
     hhjax.write_table(folder / "history.csv", fit.history)
     with _figure(folder / "fit.png", 7.5, min(max(3.6, 1.2 + 0.3 * len(fit.moments)), 60)) as figure:
-        hhjax.plots.fit(fit, ax=figure.add_subplot())
+        plots.fit(fit, ax=figure.add_subplot())
     with _figure(folder / "history.png", 6.4, 3.6) as figure:
-        hhjax.plots.history(fit, ax=figure.add_subplot())
+        plots.history(fit, ax=figure.add_subplot())

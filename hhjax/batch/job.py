@@ -56,7 +56,9 @@ def model_class(name: str, folder: Path) -> type[Model]:
     module = _import(source, folder)
     is_model = lambda x: isinstance(x, type) and issubclass(x, Model) and x is not Model
     if not is_model(getattr(module, class_name, None)):
-        raise unknown("model", class_name, [k for k, x in vars(module).items() if is_model(x)], f"in {source}")
+        raise unknown(
+            "model", class_name, [k for k, x in vars(module).items() if is_model(x)], f"in {source}"
+        )
     return getattr(module, class_name)
 
 
