@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import pandas as pd
 
 import hhjax
@@ -56,7 +57,7 @@ def run(job: Job, keep: bool) -> Report:
         panel = hhjax.simulate(
             hhjax.solve(job.model, method=job.method, progress=True), n=job.n, seed=job.seed
         )
-        found = eqx.filter_jit(summarise)(panel, None, True)
+        found = eqx.filter_jit(summarise)(panel, None, jnp.array(True))
         if bad := [name for name, value in found.items() if not math.isfinite(value)]:
             raise NumericalError(f"These moments are not finite: {', '.join(bad)}. Simulate more households.")
     else:
