@@ -88,6 +88,7 @@ def test_an_own_model_fills_a_folder_that_is_not_overwritten_unasked(project, co
     status, stdout, _ = command("run", project / "job.toml", "--json")
     result = json.loads(stdout)
     assert status == 0 and result["moments"]["first_C"] == pytest.approx(1 / 1.6, rel=0.01)
+    assert result["targets"] == {"first_C": 0.55}
     assert result == json.loads((out / "result.json").read_text()) and result["seed"] == 5
     assert pd.read_csv(out / "profiles.csv").C[0] == pytest.approx(result["moments"]["first_C"])
     assert hhjax.load(out / "result.hhjax").shape == (10, 2)
@@ -123,7 +124,7 @@ def test_a_calibration_that_stops_early_has_status_1_and_a_one_line_warning(proj
 
 
 def test_a_misspelt_target_gets_a_suggestion(project, command):
-    (project / "typo.csv").write_text("moment,value\nFirst_c,1\n")
+    (project / "typo.csv").write_text("moment,value\nfrist_C,1\n")
     (project / "typo.toml").write_text(JOB.replace("targets.csv", "typo.csv").replace('"out"', '"typo"'))
     for name in ("run", "calibrate"):
         status, _, stderr = command(name, project / "typo.toml")

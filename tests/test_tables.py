@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import hhjax
+from hhjax.estimation.targets import match_moments
 
 CLEAN = "moment,value,se,source\nhours,1674,12.5,Søren\nusd,42716.5,1250,CEX\ngap,-0.125,0.03,ACS\n"
 EXPECTED = {
@@ -114,6 +115,13 @@ def test_options_settle_what_a_file_leaves_open(file):
     assert hhjax.read_targets(path, decimal=",", encoding="cp1252").value.to_dict() == {"løn": 1674}
     assert hhjax.read_targets(path, decimal=".", encoding="cp1252").value.to_dict() == {"løn": 1.674}
     assert hhjax.read_targets(file("moment,value\na,1.674")).value.to_dict() == {"a": 1.674}
+
+
+def test_a_moment_may_be_in_another_letter_case_unless_that_is_unclear():
+    assert match_moments(["Hours", "mean_c"], ["hours", "mean_C", "mean_c"]) == ["hours", "mean_c"]
+    for names, message in ((["MEAN_C"], "Unknown moment"), (["hours", "Hours"], "listed twice")):
+        with pytest.raises(hhjax.InputError, match=message):
+            match_moments(names, ["hours", "mean_C", "mean_c"])
 
 
 def test_limits_on_size(file, tmp_path):

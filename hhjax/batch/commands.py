@@ -16,8 +16,9 @@ import pandas as pd
 import hhjax
 from hhjax.batch.folder import write_fit, write_run
 from hhjax.batch.job import Job
-from hhjax.errors import HhjaxError, InputError, NumericalError, unknown
+from hhjax.errors import HhjaxError, InputError, NumericalError
 from hhjax.estimation.inference import Inference
+from hhjax.estimation.targets import match_moments
 from hhjax.files.saving import origin
 from hhjax.solver import summarise
 
@@ -62,9 +63,8 @@ def run(job: Job, keep: bool) -> Report:
             raise NumericalError(f"These moments are not finite: {', '.join(bad)}. Simulate more households.")
     else:
         found = hhjax.moments(job.model, n=job.n, seed=job.seed, method=job.method, progress=True)
-    targets = {} if job.targets is None else job.targets["value"].to_dict()
-    for name in [name for name in targets if name not in found]:
-        raise unknown("moment", name, found, "among the targets")
+    given = {} if job.targets is None else job.targets["value"].to_dict()
+    targets = dict(zip(match_moments(given, found), given.values(), strict=True))
     moments = {name: float(found[name]) for name in dict.fromkeys([*targets, *found])}
     facts = {"moments": moments, "targets": targets, "n": job.n, **origin(job.model, job.seed)}
     table = pd.DataFrame({"model": moments, "target": targets}, list(moments)).dropna(axis=1, how="all")

@@ -1,6 +1,6 @@
 """Targets, their covariance and their weights, as users hand them in."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -90,6 +90,19 @@ def as_targets(targets: Any) -> pd.DataFrame:
                 least = "" if column == "value" else " of at least 0"
                 raise InputError(f"The {column} of the target {name!r} must be a number{least}, not {value}.")
     return frame.astype(float).rename_axis("moment")
+
+
+def match_moments(names: Iterable[str], found: Collection[str]) -> list[str]:
+    """The model's name for each target: the same, or else the only one in another letter case."""
+    matched: list[str] = []
+    for name in names:
+        alike = [name] if name in found else [k for k in found if k.casefold() == name.casefold()]
+        if len(alike) != 1:
+            raise unknown("moment", name, found, "among the targets")
+        if alike[0] in matched:
+            raise InputError(f"The moment {alike[0]!r} is listed twice among the targets.")
+        matched += alike
+    return matched
 
 
 def as_matrix(label: str, given: Any, names: list[str]) -> Matrix:

@@ -13,11 +13,14 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_AS_PYTHON_WRITES = re.compile(r"-?[0-9]+\.?[0-9]*")  # most cells, which need no more work
 _TO_PYTHON = {".": str.maketrans("", "", ", '\u2019"), ",": str.maketrans(",", ".", ". '\u2019")}
 
 
 def spell(cell: str, decimal: str) -> str | None:
     """The number in a cell as Python writes it, or None if there is none under this decimal mark."""
+    if decimal == "." and _AS_PYTHON_WRITES.fullmatch(cell):
+        return cell
     if not cell.isascii():
         # Of the compatibility forms take only wide characters and spaces: 10² is not 102.
         plain = lambda c: unicodedata.decomposition(c).startswith(("<wide>", "<noBreak>")) or c.isspace()
@@ -45,7 +48,7 @@ def decimal_mark(cells: Iterable[str], *, point_is_usual: bool) -> str:
     shown: dict[str, str] = {}
     doubtful = None
     for cell in cells:
-        if "," not in cell and "." not in cell:
+        if "," not in cell and ("." not in cell or "." in shown):
             continue
         marks = [mark for mark in ".," if spell(cell, mark) is not None]
         if len(marks) == 1:

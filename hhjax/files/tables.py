@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from hhjax.errors import InputError, unknown
-from hhjax.files.disk import MIB, as_path, decode, is_undecoded, read_bytes
+from hhjax.files.disk import MIB, as_path, check_size, decode, is_undecoded, read_bytes
 from hhjax.files.numbers import UnclearNumberError, decimal_mark, is_number, spell
 from hhjax.files.sheets import Sheet, fold, text_sheet, tidy, workbook_sheet
 
 _MOST_BYTES = 2048 * MIB
+_MOST_BYTES_OF_CELLS = 256 * MIB  # text and workbooks take many times their size in memory
 # What Excel, R, Stata, pandas and databases write for a missing number.
 _MISSING = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"])
 _TRUTHS = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
@@ -142,14 +143,16 @@ def read_cells(
     raw, wanted = read_bytes(path, what, limit), [*required, *optional]
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or password-protected workbook. Save it as plain xlsx, or CSV.")
+    cell_limit = min(limit, _MOST_BYTES_OF_CELLS)
     if raw.startswith(b"PK\x03\x04"):
-        return _sheet_cells(workbook_sheet(raw, path, required, sheet, limit), wanted, path)
+        return _sheet_cells(workbook_sheet(raw, path, required, sheet, cell_limit), wanted, path)
     if sheet is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
     if raw.startswith(b"PAR1\x15"):
         return _typed_cells(raw, "Parquet", path, required, wanted)
     if raw.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
         return _typed_cells(raw, "Stata", path, required, wanted)
+    check_size(len(raw), cell_limit, f"{path} as text, in place of Parquet or Stata")
     return _sheet_cells(text_sheet(decode(raw, path, encoding), path, required), wanted, path)
 
 
@@ -173,7 +176,7 @@ def read_table(
     rows. Where a file can be read in two ways, it raises and names the option that settles it.
 
     Args:
-        path: The file, of at most 2 GiB.
+        path: The file, of at most 256 MiB as text, or 2 GiB as Stata or Parquet.
         columns: The columns to read, in any letter case. By default all.
         text: Columns that stay text though they look like numbers, such as codes.
         sheet: The name of the sheet, if several in a workbook have a table.
