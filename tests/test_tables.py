@@ -94,6 +94,7 @@ def test_targets_from_a_workbook(tmp_path):
         ("moment,value\na,1\n,2", "line 3: every target needs the name"),
         ("moment,value\né,1\ne\u0301 ,2", "line 3: the moment 'é' is listed twice"),
         ("moment,value\na,1\nb,2\nTotal,3", "line 4 is a total"),
+        ("moment,value,source\na,1,674,\nb,2,CEX", "line 2 has more cells"),
         ("moment,value,value\na,1,2", "column 'value' twice"),
         ('moment,value,source\na,1,"CEX\nb,2,ACS', "line 2 has a quotation mark"),
         ("moment,value\nløn,1".encode("cp1252"), "line 2 has text that is not UTF-8"),

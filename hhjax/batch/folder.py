@@ -87,8 +87,6 @@ def write_run(panel: Any, moments: "pd.DataFrame", folder: Path) -> None:
 
 
 def write_fit(fit: "hhjax.Fit", inference: "hhjax.Inference | None", folder: Path) -> None:
-    from hhjax import plots
-
     hhjax.save(folder / "result.hhjax", fit)
     for name in ("parameters", "moments"):
         _write_tables(
@@ -96,6 +94,6 @@ def write_fit(fit: "hhjax.Fit", inference: "hhjax.Inference | None", folder: Pat
         )
     hhjax.write_table(folder / "history.csv", fit.history)
     with _figure(folder / "fit.png", 7.5, min(max(3.6, 1.2 + 0.3 * len(fit.moments)), 60)) as figure:
-        plots.fit(fit, ax=figure.add_subplot())
+        hhjax.plots.fit(fit, ax=figure.add_subplot())
     with _figure(folder / "history.png", 6.4, 3.6) as figure:
-        plots.history(fit, ax=figure.add_subplot())
+        hhjax.plots.history(fit, ax=figure.add_subplot())

@@ -1,6 +1,7 @@
 """The one reader of tables, for targets and for micro data."""
 
 import io
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ _MOST_BYTES = 2048 * MIB
 _MOST_BYTES_OF_CELLS = 256 * MIB  # text and workbooks take many times their size in memory
 # What Excel, R, Stata, pandas and databases write for a missing number.
 _MISSING = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"])
+_SPLIT_NUMBER = re.compile(r"(^|,)-?\d{1,3},\d+(\.\d*)?,")
 _TRUTHS = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
 
 
@@ -90,6 +92,11 @@ def _positions(header: list[str], wanted: Sequence[str], path: Path) -> dict[str
     return found
 
 
+def _too_wide(sheet: Sheet, line: int) -> InputError:
+    hint = " Put a number or text with a comma in quotes." * (sheet.separator == ",")
+    return InputError(f"{sheet.place} {line} has more cells than the header.{hint}")
+
+
 def _sheet_cells(sheet: Sheet, wanted: Sequence[str], path: Path) -> Cells:
     line, header = sheet.header[0], [str(cell) for cell in sheet.header[1]]
     while not header[-1]:
@@ -98,15 +105,22 @@ def _sheet_cells(sheet: Sheet, wanted: Sequence[str], path: Path) -> Cells:
         raise _code_page(f"{sheet.place} {line}")
     names = [name or f"column_{k + 1}" for k, name in enumerate(header)]
     positions, lines, rows = _positions(names, wanted or names, path), [], []
+    suspect, has_even_rows = None, False
     for line, cells in sheet.body:
         # In a workbook no cell can slip into the next column, so a note beside the table is harmless.
         if sheet.separator and any(cells[len(header) :]):
-            hint = " Put a number or text with a comma in quotes." * (sheet.separator == ",")
-            raise InputError(f"{sheet.place} {line} has more cells than the header.{hint}")
+            raise _too_wide(sheet, line)
+        # An unquoted 1,674 also shifts a row whose last cell is empty.
+        if len(cells) <= len(sheet.header[1]):
+            has_even_rows = True
+        elif sheet.separator == "," and not suspect and _SPLIT_NUMBER.search(",".join(cells)):
+            suspect = line
         cells += [""] * (len(header) - len(cells))
         if any(cell != "" for cell in cells[: len(header)]):
             lines.append(line)
             rows.append([cells[k] for k in positions.values()])
+    if suspect and has_even_rows:
+        raise _too_wide(sheet, suspect)
     frame = pd.DataFrame(rows, lines, list(positions), dtype=object)
     empty = [name for name, k in positions.items() if not header[k] and frame[name].eq("").all()]
     return Cells(frame.drop(columns=empty), sheet.place, sheet.separator != ";")
