@@ -57,7 +57,11 @@ def _work(options: argparse.Namespace, stdout: TextIO) -> int:
     from hhjax.batch.job import make_job
 
     job = make_job(settings)
-    report = commands.run(job, folder is not None) if options.command == "run" else commands.calibrate(job)
+    if options.command == "run":
+        # JAX does not cache a program that calls back to advance a bar.
+        report = commands.run(job, keep=folder is not None, progress="cache" not in settings)
+    else:
+        report = commands.calibrate(job)
     try:
         print(report.json() if options.json else report.text, file=stdout, flush=True)
     finally:  # a closed pipe must not cost the user the files, nor a full disk the printed result

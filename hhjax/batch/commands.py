@@ -50,19 +50,19 @@ def _table(moments: Mapping[str, float], targets: Mapping[str, float]) -> str:
     return "\n".join([f"{'moment':<{width}}{'model':>12}{'data' if targets else '':>12}".rstrip(), *rows])
 
 
-def run(job: Job, keep: bool) -> Report:
+def run(job: Job, *, keep: bool, progress: bool) -> Report:
     """To `keep` the panel takes more memory than its moments alone."""
     name, panel = type(job.model).__name__, None
     print(f"Compiling, then solving {name} and simulating {job.n:,} households.", file=sys.stderr)
     if keep:
         panel = hhjax.simulate(
-            hhjax.solve(job.model, method=job.method, progress=True), n=job.n, seed=job.seed
+            hhjax.solve(job.model, method=job.method, progress=progress), n=job.n, seed=job.seed
         )
         found = eqx.filter_jit(summarise)(panel, None, jnp.array(True))
         if bad := [name for name, value in found.items() if not math.isfinite(value)]:
             raise NumericalError(f"These moments are not finite: {', '.join(bad)}. Simulate more households.")
     else:
-        found = hhjax.moments(job.model, n=job.n, seed=job.seed, method=job.method, progress=True)
+        found = hhjax.moments(job.model, n=job.n, seed=job.seed, method=job.method, progress=progress)
     given = {} if job.targets is None else job.targets["value"].to_dict()
     targets = dict(zip(match_moments(given, found), given.values(), strict=True))
     moments = {name: float(found[name]) for name in dict.fromkeys([*targets, *found])}
