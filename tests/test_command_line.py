@@ -68,7 +68,7 @@ def project(tmp_path_factory):
     folder = tmp_path_factory.mktemp("project")
     (folder / "models").mkdir()
     (folder / "models" / "cake.py").write_text(OWN_MODEL)
-    (folder / "targets.csv").write_text("moment;value;se\nfirst_C;0,55;0,01\n")
+    (folder / "targets.csv").write_text("moment;value;se\nFirst_C;0,55;0,01\n")
     (folder / "job.toml").write_text(JOB)
     return folder
 

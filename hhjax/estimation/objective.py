@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import solver_of
-from hhjax.errors import unknown
 from hhjax.estimation.free import Free, Vector
 from hhjax.estimation.moments import moments
+from hhjax.estimation.targets import match_moments
 from hhjax.method import Method
 from hhjax.simulation import as_key
 from hhjax.smoothing import Smoothing
@@ -39,7 +39,7 @@ class _Setting(eqx.Module):
         found = solver_of(model).moments(
             model, Method(), self.population, self.key, self.smoothing, self.summary, False
         )
-        return jnp.stack([found[name] for name in self.names])
+        return jnp.stack([found[name] for name in match_moments(self.names, found)])
 
 
 @jax.jit
@@ -78,10 +78,7 @@ class Simulator:
             initial=self.initial,
             smoothing=self.smoothing,
         )
-        for name in self.names:
-            if name not in found:
-                raise unknown("moment", name, found, "among the targets")
-        return np.array([found[name] for name in self.names], float)
+        return np.array([found[name] for name in match_moments(self.names, found)], float)
 
     def traceable(self) -> _Setting:
         return _Setting(
