@@ -38,6 +38,8 @@ if TYPE_CHECKING:
     from hhjax.estimation.inference import Inference as Inference
     from hhjax.estimation.inference import bootstrap as bootstrap
     from hhjax.estimation.moments import moments as moments
+    from hhjax.estimation.sampling import Posterior as Posterior
+    from hhjax.estimation.sampling import sample as sample
     from hhjax.estimation.targets import read_targets as read_targets
     from hhjax.estimation.targets import us_targets as us_targets
     from hhjax.files.export import write_table as write_table
@@ -76,6 +78,7 @@ _HOMES = {
     "Model": "declaration.model",
     "NumericalError": "errors",
     "Panel": "panel",
+    "Posterior": "estimation.sampling",
     "Smoothing": "smoothing",
     "Solution": "solution",
     "TooLargeError": "errors",
@@ -90,6 +93,7 @@ _HOMES = {
     "read_table": "files.tables",
     "read_targets": "estimation.targets",
     "save": "files.saving",
+    "sample": "estimation.sampling",
     "setup": "runtime",
     "simulate": "simulation",
     "solve": "solution",

@@ -52,7 +52,9 @@ class Posterior:
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "not converged"
         tables = (x.to_string(float_format="{:.4g}".format) for x in (self.table, self.ladder))
-        return "\n\n".join([f"Posterior of {type(self.model).__name__}, {len(self.draws):,} draws, {verdict}", *tables])
+        return "\n\n".join(
+            [f"Posterior of {type(self.model).__name__}, {len(self.draws):,} draws, {verdict}", *tables]
+        )
 
 
 class _Objective(eqx.Module):
@@ -77,7 +79,9 @@ def _ladder(temperatures: int | Sequence[float], parameters: int) -> np.ndarray:
         return np.exp(2.38 / np.sqrt(parameters) * np.arange(check_count("temperatures", temperatures)))
     ladder = pd.to_numeric(np.ravel(temperatures), errors="coerce").astype(float)
     if not (len(ladder) and np.isfinite(ladder).all() and np.all(np.diff(ladder, prepend=0) > 0)):
-        raise InputError(f"temperatures must be a count, or positive numbers that rise, not {temperatures!r}.")
+        raise InputError(
+            f"temperatures must be a count, or positive numbers that rise, not {temperatures!r}."
+        )
     return ladder
 
 
@@ -85,7 +89,11 @@ def _ladder(temperatures: int | Sequence[float], parameters: int) -> np.ndarray:
 def _diagnostics(draws: Float[Array, "chains draws free"]) -> dict[str, Array]:
     from blackjax import diagnostics
 
-    return {"r_hat": diagnostics.rhat(draws), "ess": diagnostics.ess_bulk(draws), "ess_tail": diagnostics.ess_tail(draws)}
+    return {
+        "r_hat": diagnostics.rhat(draws),
+        "ess": diagnostics.ess_bulk(draws),
+        "ess_tail": diagnostics.ess_tail(draws),
+    }
 
 
 def _doubtful(table: pd.DataFrame) -> list[str]:
@@ -112,7 +120,9 @@ def _posterior(simulator: Simulator, past: Walk, temperatures: np.ndarray) -> Po
         simulator.model_at(vectors[best]),
         float(past.objectives[best]),
         draws.assign(objective=past.objectives[:, :, 0].T.ravel()),
-        table.rename(columns={"std": "sd"}).assign(**{k: np.ravel(found[k]) for k in ("r_hat", "ess", "ess_tail")}),
+        table.rename(columns={"std": "sd"}).assign(
+            **{k: np.ravel(found[k]) for k in ("r_hat", "ess", "ess_tail")}
+        ),
         pd.DataFrame(rates, pd.Index(temperatures, name="temperature")),
     )
 
@@ -164,13 +174,24 @@ def sample(
     if is_traced(model):
         raise InputError("sample cannot run under jit, vmap or grad; hhjax.moments can.")
     table, chosen = as_targets(targets), free_parameters(model, free, bounds)
-    weighting, width = weight_matrix(table, weights, data_covariance(table, covariance)), chosen.upper - chosen.lower
+    weighting, width = (
+        weight_matrix(table, weights, data_covariance(table, covariance)),
+        chosen.upper - chosen.lower,
+    )
     if unbounded := [label for label, x in zip(chosen.labels, width, strict=True) if np.isinf(x)]:
         raise InputError(f"The prior is flat, so give finite bounds for {', '.join(unbounded)}.")
     if not (isinstance(spread, int | float) and 0 <= spread <= 1):
         raise InputError(f"spread must be a number from 0 to 1, not {spread!r}.")
-    draws, warmup, seed = check_count("draws", draws, 8), check_count("warmup", warmup, 0), check_count("seed", seed, 0)
-    ladder, chains, batch = _ladder(temperatures, len(width)), check_count("chains", chains), check_count("batch", batch)
+    draws, warmup, seed = (
+        check_count("draws", draws, 8),
+        check_count("warmup", warmup, 0),
+        check_count("seed", seed, 0),
+    )
+    ladder, chains, batch = (
+        _ladder(temperatures, len(width)),
+        check_count("chains", chains),
+        check_count("batch", batch),
+    )
 
     simulator = Simulator(model, chosen, tuple(table.index), n, seed, summary, initial, as_smoothing(False))
     start, wanted = chosen.flatten(model.parameters), table["value"].to_numpy()
@@ -178,7 +199,9 @@ def sample(
     arrays = as_arrays((wanted, weighting, chosen.lower, chosen.upper))
     objective = _Objective(simulator.traceable(), *arrays, tuple(chosen.shapes.items()))
     rng = np.random.default_rng(seed)
-    scattered = rng.uniform(np.maximum(centre - spread, 0), np.minimum(centre + spread, 1), (chains, len(ladder), len(width)))
+    scattered = rng.uniform(
+        np.maximum(centre - spread, 0), np.minimum(centre + spread, 1), (chains, len(ladder), len(width))
+    )
     # A key apart from those of the simulated households' shocks.
     key = as_key(int(rng.integers(2**32)))
 
@@ -188,7 +211,18 @@ def sample(
             bar.set_postfix_str(f"objective {value:.5g}", refresh=False)
             bar.update()
 
-        past = walk(objective, (centre, gaps @ weighting @ gaps), scattered, ladder, warmup, draws, key, rng, batch, report)
+        past = walk(
+            objective,
+            (centre, gaps @ weighting @ gaps),
+            scattered,
+            ladder,
+            warmup,
+            draws,
+            key,
+            rng,
+            batch,
+            report,
+        )
 
     posterior = _posterior(simulator, past, ladder)
     if doubtful := _doubtful(posterior.table):

@@ -43,12 +43,19 @@ def _move(objective: Any, walkers: tuple, key: Array, sweep: int, batch: int) ->
         def log_density(trial: Array) -> Array:
             inside = jnp.all((trial >= 0) & (trial <= 1))
             # In a batch both branches run, so the model must never see a point outside.
-            tried.append(jax.lax.cond(inside, objective, lambda _: jnp.full_like(value, jnp.inf), trial.clip(0, 1)))
+            tried.append(
+                jax.lax.cond(inside, partial(objective), lambda _: jnp.full_like(value, jnp.inf), trial.clip(0, 1))
+            )
             return -jnp.where(jnp.isnan(tried[0]), jnp.inf, tried[0]) / (2 * temperature)
 
         state = random_walk.RWState(point, -value / (2 * temperature))
         state, info = random_walk.build_additive_step()(key, state, log_density, random_walk.normal(root))
-        return state.position, jnp.where(info.is_accepted, tried[0], value), info.acceptance_rate, jnp.isnan(tried[0])
+        return (
+            state.position,
+            jnp.where(info.is_accepted, tried[0], value),
+            info.acceptance_rate,
+            jnp.isnan(tried[0]),
+        )
 
     keys = jax.random.split(jax.random.fold_in(key, sweep), len(walkers[0]))
     return jax.lax.map(step, (keys, *walkers), batch_size=batch if batch > 1 else None)
@@ -97,7 +104,12 @@ def walk(
     dtype = jnp.result_type(float)
 
     def move(points: Points, values: ByWalker, roots: np.ndarray, sweep: int) -> list[np.ndarray]:
-        flat = (points.reshape(-1, count), values.ravel(), np.tile(temperatures, chains), np.tile(roots, (chains, 1, 1)))
+        flat = (
+            points.reshape(-1, count),
+            values.ravel(),
+            np.tile(temperatures, chains),
+            np.tile(roots, (chains, 1, 1)),
+        )
         moved = _move(objective, tuple(x.astype(dtype) for x in flat), key, sweep, batch)
         return [np.array(x, float).reshape(chains, rungs, *x.shape[1:]) for x in moved]
 

@@ -86,11 +86,15 @@ def estimate_wages(data: Any) -> dict[str, Float[np.ndarray, "t education"]]:
         who = f"{('men', 'women')[female]} with education {education} in period {t}"
         move = moves.get((female, min(t, periods - 2), education), ())
         if len(move) < _FEWEST_IN_CELL or len(wages.get((female, t, education), ())) < _FEWEST_IN_CELL:
-            raise InputError(f"Fewer than {_FEWEST_IN_CELL} {who} have a wage both then and in the next period.")
+            raise InputError(
+                f"Fewer than {_FEWEST_IN_CELL} {who} have a wage both then and in the next period."
+            )
         cell = wages[female, t, education]
         rho = move[["log_wage", "log_wage_next"]].corr(method="spearman").iloc[0, 1]
         if not abs(rho) < 1:
-            raise InputError(f"The wages of {who} are all equal, or keep their ranks exactly: add more people.")
+            raise InputError(
+                f"The wages of {who} are all equal, or keep their ranks exactly: add more people."
+            )
         found[:, female, t, education] = cell.mean(), cell.std(), rho
     names = ("mu", "sigma", "rho")
     return {f"{name}_{sex}": found[k, s] for k, name in enumerate(names) for s, sex in enumerate(SEXES)}

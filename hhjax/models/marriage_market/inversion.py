@@ -65,7 +65,9 @@ def _first(where: np.ndarray, size: np.ndarray) -> str:
     return f"{where.sum():,} of {where.size:,} types of couple, most at {tuple(map(int, worst))}"
 
 
-def _surplus_from_stocks(model: MarriageMarket, couples: Couples, meetings: Couples, at_risk: Couples) -> Couples:
+def _surplus_from_stocks(
+    model: MarriageMarket, couples: Couples, meetings: Couples, at_risk: Couples
+) -> Couples:
     """The root of the law of motion, which rises with the surplus from 0 to meetings + at_risk."""
     from scipy.special import expit
 
@@ -122,14 +124,21 @@ def invert(
         least = np.where(stock > at_risk, (stock - at_risk) / pairs, 0)
         if marriages is None:
             if meeting_rate is not None:
-                rate = _masses("meeting_rate", meeting_rate, shape * 2 * (np.ndim(meeting_rate) > 0)) + 0 * pairs
+                rate = (
+                    _masses("meeting_rate", meeting_rate, shape * 2 * (np.ndim(meeting_rate) > 0)) + 0 * pairs
+                )
             identified, too_many = rate * pairs + at_risk > 0, np.zeros(stock.shape, bool)
             surplus = _surplus_from_stocks(model, stock, rate * pairs, at_risk)
         else:
-            formed, parted = _masses("marriages", marriages, shape * 2), _masses("divorces", divorces, shape * 2)
+            formed, parted = (
+                _masses("marriages", marriages, shape * 2),
+                _masses("divorces", divorces, shape * 2),
+            )
             too_many = parted > at_risk * rounding
             if strict and too_many.any():
-                raise InputError(f"More couples divorce than were at risk for {_first(too_many, parted - at_risk)}.")
+                raise InputError(
+                    f"More couples divorce than were at risk for {_first(too_many, parted - at_risk)}."
+                )
             surplus = model.sigma * np.log(np.maximum(at_risk - parted, 0) / parted)
             rate = formed / (pairs * expit(model._appeal(surplus)))
             identified = np.isfinite(rate)

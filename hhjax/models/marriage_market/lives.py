@@ -57,7 +57,9 @@ def _match_probabilities(model: "MarriageMarket", state: SteadyState) -> Float[A
 
 
 @partial(jax.jit, static_argnames="n")
-def simulate_lives(model: "MarriageMarket", state: SteadyState, n: int, key: Array, smoothing: Smoothing) -> Panel:
+def simulate_lives(
+    model: "MarriageMarket", state: SteadyState, n: int, key: Array, smoothing: Smoothing
+) -> Panel:
     market, people = state.market, state.market.people
     matches, (_, ages, kinds) = _match_probabilities(model, state), people.mass.shape
     uniform = lambda t, count: jax.random.uniform(jax.random.fold_in(key, t), (count, n), people.mass.dtype)
@@ -86,7 +88,10 @@ def simulate_lives(model: "MarriageMarket", state: SteadyState, n: int, key: Arr
         own = Person(*(x[sex, t, life.kind] for x in people.traits))
         spouse = Person(*(x[1 - sex, spouse_t, spouse_kind] for x in people.traits))
         he, she = (Person(*traits) for traits in zip(*map(order, own, spouse), strict=True))
-        hours, her_share = jnp.asarray(model._hours, float)[level], market.agreement.her_share[(level, *couple)]
+        hours, her_share = (
+            jnp.asarray(model._hours, float)[level],
+            market.agreement.her_share[(level, *couple)],
+        )
         private = (he.wage + she.wage * hours) / (1 + model._public_weight(he, she))
         of_married = {
             "age_spouse": FIRST_AGE + YEARS_IN_PERIOD * spouse_t,

@@ -122,8 +122,12 @@ class MarriageMarket(Model):
         age, search = jnp.arange(self.T, dtype=float), by_sex(self, "search", self.T)
         nearness = jnp.exp(-self.lambda_1 * jnp.abs(age[:, None] - age)) * search[0][:, None] * search[1]
         by_age = searchers.sum(axis=2) / searchers.sum(axis=(1, 2))[:, None]
-        return (self.lambda_0 * nearness / jnp.sum(nearness * by_age[0][:, None] * by_age[1]))[..., None, None]
+        return (self.lambda_0 * nearness / jnp.sum(nearness * by_age[0][:, None] * by_age[1]))[
+            ..., None, None
+        ]
 
 
 def _by_education(he: Person, she: Person, neither: float, hers: float, his: float, both: float) -> Array:
-    return jnp.where(he.education, jnp.where(she.education, both, his), jnp.where(she.education, hers, neither))
+    return jnp.where(
+        he.education, jnp.where(she.education, both, his), jnp.where(she.education, hers, neither)
+    )

@@ -85,7 +85,9 @@ def _standard_nodes(bins: int) -> Float[np.ndarray, " bins"]:
     return means / means.std()
 
 
-def copula_transition(rank_correlation: Float[Array, "*batch"], bins: int) -> Float[Array, "*batch bins bins"]:
+def copula_transition(
+    rank_correlation: Float[Array, "*batch"], bins: int
+) -> Float[Array, "*batch bins bins"]:
     """The chances of moving between bins under a Gaussian copula. Rows and columns sum to one.
 
     The bivariate normal distribution function departs from independence by an integral over the

@@ -59,7 +59,9 @@ def _alone(state: SteadyState, sex: int | Array, person: Person) -> dict[str, Ar
 @jax.jit
 def _together(model: "MarriageMarket", state: SteadyState, he: Person, she: Person) -> dict[str, Array]:
     man, woman = _alone(state, 0, he), _alone(state, 1, she)
-    gains = [u - x["u"] - x["prospects"] for u, x in zip(model._utilities(he, she), (man, woman), strict=True)]
+    gains = [
+        u - x["u"] - x["prospects"] for u, x in zip(model._utilities(he, she), (man, woman), strict=True)
+    ]
     now = agree(gains[0], gains[1], model.theta, model.sigma_l)
     ahead = state.market.surplus - state.market.agreement.surplus
     surplus = now.surplus + sum(
@@ -118,7 +120,9 @@ def answer(model: "MarriageMarket", state: SteadyState, states: Mapping[str, Any
     except ValueError:
         shapes = ", ".join(f"{name} {x.shape}" for name, x in given.items())
         raise InputError(f"The shapes do not broadcast together: {shapes}.") from None
-    person = lambda *names: Person(*((jnp if is_traced(given) else np).broadcast_to(given[k], shape) for k in names))
+    person = lambda *names: Person(
+        *((jnp if is_traced(given) else np).broadcast_to(given[k], shape) for k in names)
+    )
     if status != "married":
         return _alone_compiled(state, SEXES.index(status[-1]), person(*_SINGLE))
     he = person("t_m" if "t_m" in given else "t", "education_m", "wage_m")

@@ -58,7 +58,9 @@ class MarketSolver(Solver):
 
     def check(self, model: "MarriageMarket") -> None:
         for name in set(varying_by_age(model)) - set(_MAY_VARY_BY_AGE):
-            raise InputError(f"{name} must be one number. Only {', '.join(_MAY_VARY_BY_AGE)} may vary by age.")
+            raise InputError(
+                f"{name} must be one number. Only {', '.join(_MAY_VARY_BY_AGE)} may vary by age."
+            )
         for name in _MAY_VARY_BY_AGE[:6]:
             if (shape := np.shape(getattr(model, name))) not in ((), (2,), (model.T, 2)):
                 raise InputError(
@@ -67,13 +69,19 @@ class MarketSolver(Solver):
                 )
         for name in _MAY_VARY_BY_AGE[-2:]:
             if (search := known(getattr(model, name))) is not None and not np.any(search):
-                raise InputError(f"{name} is zero at every age. For a market with no meetings, set lambda_0=0.")
+                raise InputError(
+                    f"{name} is zero at every age. For a market with no meetings, set lambda_0=0."
+                )
         if not isinstance(model.grids["wage"], int):
             raise InputError("Grid wage must be a count of bins: mu_m, sigma_m and so on place the wages.")
         if model._hours[0] < 0 or model._hours[-1] != 1:
-            raise InputError(f"Grid l is {model._hours.tolist()}, but must lie in [0, 1] and end at 1, full time.")
+            raise InputError(
+                f"Grid l is {model._hours.tolist()}, but must lie in [0, 1] and end at 1, full time."
+            )
 
-    def solve(self, model: "MarriageMarket", method: Method, smoothing: Smoothing, progress: bool) -> SteadyState:
+    def solve(
+        self, model: "MarriageMarket", method: Method, smoothing: Smoothing, progress: bool
+    ) -> SteadyState:
         _check_memory(model)
         return steady_state(model)
 
@@ -81,12 +89,16 @@ class MarketSolver(Solver):
         return _is_sound(arrays)
 
     def diagnose(self, model: "MarriageMarket", arrays: SteadyState) -> None:
-        facts = known((arrays.residual, arrays.steps, arrays.meeting_probability, arrays.marriage_probability))
+        facts = known(
+            (arrays.residual, arrays.steps, arrays.meeting_probability, arrays.marriage_probability)
+        )
         if facts is None:
             return
         residual, steps, meets, marries = facts
         if not np.isfinite(residual):
-            raise NumericalError("The marriage market's residual is not finite: a wage or a surplus overflows.")
+            raise NumericalError(
+                "The marriage market's residual is not finite: a wage or a surplus overflows."
+            )
         if residual > tolerance(residual):
             remedy = "Singles meet too often: lower lambda_0" if meets.max() > 1 else "Raise max_steps"
             raise NumericalError(
@@ -112,7 +124,12 @@ class MarketSolver(Solver):
         return answer(model, arrays, states)
 
     def simulate(
-        self, model: "MarriageMarket", arrays: SteadyState, population: Population, key: Array, smoothing: Smoothing
+        self,
+        model: "MarriageMarket",
+        arrays: SteadyState,
+        population: Population,
+        key: Array,
+        smoothing: Smoothing,
     ) -> Panel:
         _check_memory(model, population.size)
         return simulate_lives(model, arrays, population.size, key, smoothing)

@@ -117,7 +117,9 @@ def steady_state(model: "MarriageMarket") -> SteadyState:
     utilities = model._utilities(*(Person(*map(side, people.traits)) for side in (his, hers)))
     market_at = partial(_market, model, people, utilities)
     start = jnp.zeros((2, *people.mass.shape), people.mass.dtype)
-    guess, residual, steps = fixed_point(lambda z: _next_guess(model, market_at(z)) - z, start, model.max_steps)
+    guess, residual, steps = fixed_point(
+        lambda z: _next_guess(model, market_at(z)) - z, start, model.max_steps
+    )
 
     market = market_at(guess)
     alone = people.log_wage + market.prospects

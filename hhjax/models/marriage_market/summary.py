@@ -60,8 +60,14 @@ def exact_moments(market: Equilibrium) -> dict[str, Array]:
     work = {}
     if len(market.hours) > 1:
         chosen = jnp.sum(market.couples[..., None] * market.probabilities, axis=range(6))
-        work = {"hours_w": jnp.sum(chosen * market.hours), "employment_w": jnp.sum(chosen * (market.hours > 0))}
-    people, singles = jnp.stack([market.people_m, market.people_w]), jnp.stack([market.singles_m, market.singles_w])
+        work = {
+            "hours_w": jnp.sum(chosen * market.hours),
+            "employment_w": jnp.sum(chosen * (market.hours > 0)),
+        }
+    people, singles = (
+        jnp.stack([market.people_m, market.people_w]),
+        jnp.stack([market.singles_m, market.singles_w]),
+    )
     flows = by_pair(market.divorces), market.marriages.sum()
     return _moments(_Census(people, singles, by_pair(market.couples), *flows, work))
 
@@ -78,4 +84,6 @@ def panel_moments(panel: Panel, bins: int, with_hours: bool) -> dict[str, Array]
     work = {"hours_w": panel["l_w"], "employment_w": panel["l_w"] > 0} if with_hours else {}
     totals = {name: jnp.sum(half * married * x) for name, x in work.items()}
     marriages = jnp.sum(half * panel["marriage"])
-    return _moments(_Census(types.add(weight), types.add(weight * (1 - married)), couples, divorces, marriages, totals))
+    return _moments(
+        _Census(types.add(weight), types.add(weight * (1 - married)), couples, divorces, marriages, totals)
+    )
