@@ -46,6 +46,14 @@ FLOWS = ("marriages", "divorces")
 pytestmark = pytest.mark.filterwarnings("ignore:A marriage market was solved")
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_compiler():
+    """The model is tiny, so optimising its code takes longer than running it."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 def solved(model):
     return jax.device_get(equilibrium(hhjax.solve(model)))
 
@@ -126,11 +134,11 @@ def test_a_finite_population_that_pairs_at_random_settles_on_the_stocks(market):
 
 
 def test_a_simulated_panel_has_the_exact_moments(panel):
-    exact = hhjax.moments(MODEL)
+    exact = jax.device_get(hhjax.moments(MODEL))
     found = hhjax.moments(MODEL, n=100_000, seed=1, summary=lambda panel: panel.model.moments(panel))
     assert found.keys() == exact.keys()
     for name, value in exact.items():
-        assert found[name] == pytest.approx(value, abs=0.002 if "rate" in name else 0.007), name
+        assert float(found[name]) == pytest.approx(value, abs=0.002 if "rate" in name else 0.007), name
 
 
 def test_the_frame_reproduces_the_stocks_and_keeps_the_budget(panel, market):
@@ -148,7 +156,7 @@ def test_the_frame_reproduces_the_stocks_and_keeps_the_budget(panel, market):
         np.stack([policy["C_w"], policy["Q"]])[:, usual]
     )
     assert frame.loc[~frame.married, "wage_spouse"].isna().all()
-    assert (frame.C == frame.wage)[~frame.married].all()
+    assert (frame.wage == frame.C)[~frame.married].all()
 
 
 def test_moments_follow_their_definitions_whatever_n_and_seed(market):
@@ -229,7 +237,8 @@ def test_the_gradient_in_every_parameter_matches_central_differences():
     weights = {name: rng.normal() for name in hhjax.moments(model)}
     total = lambda model: sum(weights[name] * x for name, x in hhjax.moments(model).items())
     exact = lambda model: sum(weights[name] * float(x) for name, x in hhjax.moments(model).items())
-    gradient = jax.jit(jax.grad(total))(model)
+    # This halves the time to compile.
+    gradient = jax.jit(jax.grad(total), compiler_options={"xla_cpu_use_fusion_emitters": False})(model)
     for name, value in continuous_parameters(model).items():
         step = 2e-5 * rng.choice([-1, 1], np.shape(value))
         up, down = (exact(model.replace(**{name: value + s})) for s in (step, -step))
@@ -319,7 +328,7 @@ def test_a_bad_wage_panel_is_refused(spoil, message):
         (lambda: hhjax.solve(MODEL).at(t=0, status="single_m", wage=1), "value for education"),
         (lambda: hhjax.solve(MODEL).at(t=T, status="single_m", education=0, wage=1), "from 0 to 7"),
         (lambda: hhjax.solve(MODEL).at(t=0, status="single_m", education=0, wage=0), "above 0"),
-        (lambda: hhjax.solve(MODEL.replace(lambda_0=50.0)), r"residual is \S+ after 500 steps"),
+        (lambda: hhjax.solve(MODEL.replace(beta=30.0)), r"residual is \S+ after 500 steps"),
         (lambda: hhjax.moments(MODEL.replace(lambda_0=3.0, gamma_0=5.0)), "would marry with probability"),
         (lambda: hhjax.solve(MODEL.replace(mu_w=[800, 800])), "not finite"),
         (lambda: equilibrium(MODEL), "needs hhjax.solve"),

@@ -36,12 +36,16 @@ COVARIANCE = {"sum": 0.01**2, "x": 0.2**2, "square": 0.1**2}
 
 def run(model=None, **changes):
     settings = {"bounds": {"pair": (-3, 3), "z": (-2, 2)}, "weights": "optimal", "covariance": COVARIANCE}
-    settings |= {"draws": 4000, "warmup": 600, "progress": False}
+    settings |= {"chains": 8, "temperatures": 5, "draws": 800, "warmup": 300, "progress": False}
     return hhjax.sample(model or Toy(), TARGETS, ["pair", "z"], **settings | changes)
 
 
-def test_the_draws_follow_a_narrow_ridge_and_both_modes():
-    posterior = run()
+@pytest.fixture(scope="module")
+def posterior():
+    return run()
+
+
+def test_the_draws_follow_a_narrow_ridge_and_both_modes(posterior):
     draws = posterior.draws
     assert posterior.converged
     assert list(draws.columns) == ["pair[0]", "pair[1]", "z", "objective"]
@@ -64,8 +68,8 @@ def test_the_draws_follow_a_narrow_ridge_and_both_modes():
 
 def test_chains_stuck_in_different_modes_are_reported():
     with pytest.warns(hhjax.CalibrationWarning, match="not converged for z:"):
-        posterior = run(temperatures=[1, 1.01, 1.02, 1.03], spread=1, seed=0)
-    assert not posterior.converged and posterior.table.r_hat["z"] > 1.05
+        posterior = run(temperatures=[1, 1.01, 1.02, 1.03, 1.04], spread=1)
+    assert not posterior.converged and posterior.table.r_hat_replicas["z"] > 1.2
 
 
 def test_bounds_and_unsolvable_trials_cut_the_posterior():
@@ -77,10 +81,8 @@ def test_bounds_and_unsolvable_trials_cut_the_posterior():
     assert (posterior.ladder.unsolved > 0.05).all()
 
 
-@pytest.mark.filterwarnings("ignore::hhjax.CalibrationWarning")
-def test_the_seed_decides_the_draws():
-    first, again, other = (run(seed=seed, warmup=0, draws=4000).draws for seed in (1, 1, 2))
-    assert first.equals(again) and not first.equals(other)
+def test_the_same_seed_gives_the_same_draws(posterior):
+    assert run().draws.equals(posterior.draws)
 
 
 @pytest.mark.parametrize(

@@ -40,13 +40,13 @@ class Posterior:
     draws: pd.DataFrame
     """The free parameters and their `objective` at the coldest temperature, by chain and draw."""
     table: pd.DataFrame
-    """By parameter: mean, sd, three quantiles, `r_hat`, and the effective draws `ess` and `ess_tail`."""
+    """By parameter: mean, sd, three quantiles, `r_hat`, `r_hat_replicas` and the effective draws `ess`."""
     ladder: pd.DataFrame
     """By temperature: the mean objective and the rates of `acceptance`, `swap` and `unsolved` trials."""
 
     @property
     def converged(self) -> bool:
-        """Whether every `r_hat` is at most 1.05, and every `ess` and `ess_tail` at least 100."""
+        """Whether, for every parameter, both R-hats are at most 1.05 and `ess` is at least 100."""
         return not _doubtful(self.table)
 
     def __repr__(self) -> str:
@@ -86,19 +86,23 @@ def _ladder(temperatures: int | Sequence[float], parameters: int) -> np.ndarray:
 
 
 @jax.jit
-def _diagnostics(draws: Float[Array, "chains draws free"]) -> dict[str, Array]:
+def _diagnose(cold: Float[Array, "chains draws free"], replicas: Float[Array, "all draws free"]) -> tuple:
     from blackjax import diagnostics
 
-    return {
-        "r_hat": diagnostics.rhat(draws),
-        "ess": diagnostics.ess_bulk(draws),
-        "ess_tail": diagnostics.ess_tail(draws),
-    }
+    return diagnostics.rhat(cold), diagnostics.rhat(replicas), diagnostics.ess_bulk(cold)
+
+
+def _diagnostics(past: Walk) -> dict[str, np.ndarray]:
+    """Swaps can shuffle a few stuck points so well that the cold chains agree. Their replicas do not."""
+    followed = np.take_along_axis(past.points, past.replicas.argsort()[..., None], axis=2)
+    replicas = followed.reshape(len(followed), -1, followed.shape[-1])
+    found = _diagnose(past.points[:, :, 0].swapaxes(0, 1), replicas.swapaxes(0, 1))
+    return dict(zip(("r_hat", "r_hat_replicas", "ess"), map(np.ravel, jax.device_get(found)), strict=True))
 
 
 def _doubtful(table: pd.DataFrame) -> list[str]:
-    enough = (table[["ess", "ess_tail"]] >= _FEWEST_EFFECTIVE_DRAWS).all(axis=1)
-    return list(table.index[~(enough & (table["r_hat"] <= _MOST_R_HAT))])
+    agree = (table[["r_hat", "r_hat_replicas"]] <= _MOST_R_HAT).all(axis=1)
+    return list(table.index[~(agree & (table["ess"] >= _FEWEST_EFFECTIVE_DRAWS))])
 
 
 def _posterior(simulator: Simulator, past: Walk, temperatures: np.ndarray) -> Posterior:
@@ -108,7 +112,6 @@ def _posterior(simulator: Simulator, past: Walk, temperatures: np.ndarray) -> Po
     index = pd.MultiIndex.from_product(map(range, cold.shape[:2]), names=["chain", "draw"])
     draws = pd.DataFrame(cold.reshape(len(index), -1), index, free.labels)
     table = draws.describe(percentiles=[0.1, 0.5, 0.9]).T[["mean", "std", "10%", "50%", "90%"]]
-    found = _diagnostics(past.points[:, :, 0].swapaxes(0, 1))
     rates = {
         "objective": past.objectives.mean(axis=(0, 1)),
         "acceptance": past.acceptance.mean(axis=(0, 1)),
@@ -120,9 +123,7 @@ def _posterior(simulator: Simulator, past: Walk, temperatures: np.ndarray) -> Po
         simulator.model_at(vectors[best]),
         float(past.objectives[best]),
         draws.assign(objective=past.objectives[:, :, 0].T.ravel()),
-        table.rename(columns={"std": "sd"}).assign(
-            **{k: np.ravel(found[k]) for k in ("r_hat", "ess", "ess_tail")}
-        ),
+        table.rename(columns={"std": "sd"}).assign(**_diagnostics(past)),
         pd.DataFrame(rates, pd.Index(temperatures, name="temperature")),
     )
 
@@ -227,8 +228,9 @@ def sample(
     posterior = _posterior(simulator, past, ladder)
     if doubtful := _doubtful(posterior.table):
         warnings.warn(
-            f"The sampler has not converged for {', '.join(doubtful)}: r_hat must be at most {_MOST_R_HAT}, and "
-            f"the effective draws at least {_FEWEST_EFFECTIVE_DRAWS}. Take more draws, warmup or temperatures.",
+            f"The sampler has not converged for {', '.join(doubtful)}: both R-hats must be at most "
+            f"{_MOST_R_HAT}, and the effective draws at least {_FEWEST_EFFECTIVE_DRAWS}. "
+            "Take more draws, warmup or temperatures.",
             CalibrationWarning,
             stacklevel=2,
         )

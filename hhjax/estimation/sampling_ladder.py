@@ -18,6 +18,7 @@ ByWalker = Float[np.ndarray, "chains rungs"]
 
 _FIRST_STEP = 0.05
 _SWEEPS_BETWEEN_SHAPES = 20
+_NEAR_PAIRS = 0.4
 
 
 class Walk(NamedTuple):
@@ -29,6 +30,8 @@ class Walk(NamedTuple):
     unsolved: np.ndarray
     swap: np.ndarray
     """The probability of a swap with the next hotter rung."""
+    replicas: np.ndarray
+    """The rung on which each point's line of descent began."""
 
 
 @partial(jax.jit, static_argnames="batch")
@@ -44,7 +47,9 @@ def _move(objective: Any, walkers: tuple, key: Array, sweep: int, batch: int) ->
             inside = jnp.all((trial >= 0) & (trial <= 1))
             # In a batch both branches run, so the model must never see a point outside.
             tried.append(
-                jax.lax.cond(inside, partial(objective), lambda _: jnp.full_like(value, jnp.inf), trial.clip(0, 1))
+                jax.lax.cond(
+                    inside, partial(objective), lambda _: jnp.full_like(value, jnp.inf), trial.clip(0, 1)
+                )
             )
             return -jnp.where(jnp.isnan(tried[0]), jnp.inf, tried[0]) / (2 * temperature)
 
@@ -61,21 +66,26 @@ def _move(objective: Any, walkers: tuple, key: Array, sweep: int, batch: int) ->
     return jax.lax.map(step, (keys, *walkers), batch_size=batch if batch > 1 else None)
 
 
-def _swap(points: Points, values: ByWalker, temperatures: np.ndarray, sweep: int, rng: Any) -> ByWalker:
+def _swap(
+    values: ByWalker, others: tuple, temperatures: np.ndarray, sweep: int, rng: np.random.Generator
+) -> ByWalker:
     """Swap in place, at even and odd pairs in turn, so that a point keeps its way along the ladder."""
     gain = -np.diff(values, axis=1) / 2 * -np.diff(1 / temperatures)
     probability = np.exp(np.minimum(gain, 0))
     due = np.arange(len(temperatures) - 1) % 2 == sweep % 2
     chain, rung = np.nonzero(due & (rng.random(probability.shape) < probability))
-    for x in (points, values):
+    for x in (values, *others):
         x[chain, rung], x[chain, rung + 1] = x[chain, rung + 1], x[chain, rung]
     return probability
 
 
-def _reshaped(root: np.ndarray, points: np.ndarray, moves: float) -> np.ndarray:
-    """A rung's proposal, turned toward the covariance of its points at the same volume."""
+def _reshaped(root: np.ndarray, points: np.ndarray, moves: float, rng: np.random.Generator) -> np.ndarray:
+    """A rung's proposal, turned toward the local covariance of its points at the same volume."""
     count = len(root)
-    white = np.linalg.solve(root, (points - points.mean(axis=0)).reshape(-1, count).T)
+    gaps = np.linalg.solve(root, (points - rng.permutation(points)).reshape(-1, count).T)
+    # Only the nearer pairs count, or the distance between modes would pass for the width of one.
+    lengths = np.sum(gaps**2, axis=0)
+    white = gaps[:, lengths <= np.quantile(lengths, _NEAR_PAIRS)]
     if not (spread := np.sum(white**2) / count) > 0:
         return root
     trust = moves / (moves + 10 * count)
@@ -118,20 +128,22 @@ def walk(
     points, values, _, _ = move(scattered, np.full((chains, rungs), np.inf), 0 * roots, warmup + draws)
     points[np.isinf(values)], values[np.isinf(values)] = start
 
-    shapes = (points.shape, values.shape, values.shape, values.shape, (chains, rungs - 1))
+    shapes = (points.shape, values.shape, values.shape, values.shape, (chains, rungs - 1), values.shape)
     past = Walk(*(np.zeros((warmup + draws, *shape)) for shape in shapes))
+    replicas = np.tile(np.arange(rungs), (chains, 1))
     # The best rate falls from 0.44 in one dimension to 0.234 in many.
     best_rate = 0.234 + 0.2 / count
     for sweep in range(warmup + draws):
         points, values, acceptance, unsolved = move(points, values, roots, sweep)
-        swap = _swap(points, values, temperatures, sweep, rng)
-        for record, now in zip(past, (points, values, acceptance, unsolved, swap), strict=True):
+        swap = _swap(values, (points, replicas), temperatures, sweep, rng)
+        for record, now in zip(past, (points, values, acceptance, unsolved, swap, replicas), strict=True):
             record[sweep] = now
         if sweep < warmup:
             roots *= np.exp((acceptance.mean(axis=0) - best_rate) / np.sqrt(1 + sweep / 10))[:, None, None]
         if sweep < warmup and (sweep + 1) % _SWEEPS_BETWEEN_SHAPES == 0:
             latest = slice(sweep // 2, sweep + 1)
             for k in range(rungs):
-                roots[k] = _reshaped(roots[k], past.points[latest, :, k], past.acceptance[latest, :, k].sum())
+                moves = past.acceptance[latest, :, k].sum()
+                roots[k] = _reshaped(roots[k], past.points[latest, :, k], moves, rng)
         report(values[:, 0].min())
     return Walk(*(record[warmup:] for record in past))

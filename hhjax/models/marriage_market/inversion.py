@@ -146,7 +146,7 @@ def invert(
         if strict and too_few.any():
             raise InputError(
                 f"The bound (4.2) fails for {_first(too_few, least / rate)}: there are too few meetings to "
-                f"explain the couples. Meeting rates would have to be {np.max((least / rate)[too_few]):.3g} times "
+                f"explain the couples. Rates would have to be {np.max((least / rate)[too_few]):.3g} times "
                 "as high. strict=False marks these types and goes on."
             )
     identified &= ~too_few & ~too_many
