@@ -339,6 +339,19 @@ def test_what_cannot_be_solved_is_refused_by_name(make, message):
         make()
 
 
+def test_float32_agrees_with_float64(market):
+    with jax.enable_x64(False):
+        solution = hhjax.solve(MODEL)
+    surplus = np.asarray(solution._arrays.market.surplus)
+    assert surplus.dtype == np.float32
+    assert surplus.swapaxes(1, 2).ravel() == pytest.approx(market.surplus.ravel(), abs=1e-3)
+
+
+def test_a_saved_solution_comes_back_whole(market, tmp_path):
+    hhjax.save(tmp_path / "market.hhjax", hhjax.solve(MODEL))
+    assert np.array_equal(equilibrium(hhjax.load(tmp_path / "market.hhjax")).couples, market.couples)
+
+
 def test_meetings_at_their_extremes():
     none = hhjax.moments(MODEL.replace(lambda_0=0.0))
     assert (none["marriage_rate"], none["divorce_rate"], none["single_w"]) == (0, 0, 1)

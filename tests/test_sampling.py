@@ -5,8 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import signal
 
 import hhjax
+from hhjax.estimation.sampling_diagnostics import diagnostics
+from hhjax.estimation.sampling_ladder import Walk
 from hhjax.solver import Solver
 
 
@@ -69,7 +72,7 @@ def test_the_draws_follow_a_narrow_ridge_and_both_modes(posterior):
 def test_chains_stuck_in_different_modes_are_reported():
     with pytest.warns(hhjax.CalibrationWarning, match="not converged for z:"):
         posterior = run(temperatures=[1, 1.01, 1.02, 1.03, 1.04], spread=1)
-    assert not posterior.converged and posterior.table.r_hat_replicas["z"] > 1.2
+    assert not posterior.converged and posterior.table.r_hat_replicas["z"] > 1.4
 
 
 def test_bounds_and_unsolvable_trials_cut_the_posterior():
@@ -79,6 +82,16 @@ def test_bounds_and_unsolvable_trials_cut_the_posterior():
     grid = np.linspace(0, 1, 10_001)
     assert z.mean() == pytest.approx(np.average(grid, weights=np.exp(-50 * (grid**2 - 1) ** 2)), abs=0.005)
     assert (posterior.ladder.unsolved > 0.05).all()
+
+
+def test_the_diagnostics_know_an_autoregression():
+    shocks = np.random.default_rng(0).normal(size=(800, 8, 5, 3))
+    points = signal.lfilter([1], [1, -0.6], shocks, axis=0)
+    points[:, 0, :, 1] += 3
+    points[:, 0, :, 2] *= 10
+    found = diagnostics(Walk(points, None, None, None, None, np.tile(np.arange(5), (800, 8, 1))))
+    assert found["ess"][0] == pytest.approx(6400 * 0.4 / 1.6, rel=0.15)
+    assert found["r_hat"][0] < 1.01 and (found["r_hat"][1:] > 1.1).all()
 
 
 def test_the_same_seed_gives_the_same_draws(posterior):

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from hhjax.declared import solver_of
 from hhjax.errors import CalibrationWarning, InputError, check_count
 from hhjax.estimation.free import Free, free_parameters
 from hhjax.estimation.objective import Simulator
+from hhjax.estimation.sampling_diagnostics import STANDARD, diagnostics, doubtful
 from hhjax.estimation.sampling_ladder import Walk, walk
 from hhjax.estimation.targets import as_targets, data_covariance, weight_matrix
 from hhjax.numerics.tracing import is_traced
@@ -24,9 +24,6 @@ from hhjax.progress import progress_bar
 from hhjax.simulation import as_key
 from hhjax.smoothing import as_smoothing
 from hhjax.solver import Summary
-
-_MOST_R_HAT = 1.05
-_FEWEST_EFFECTIVE_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -46,8 +43,8 @@ class Posterior:
 
     @property
     def converged(self) -> bool:
-        """Whether, for every parameter, both R-hats are at most 1.05 and `ess` is at least 100."""
-        return not _doubtful(self.table)
+        """Whether every `r_hat` is at most 1.05, `r_hat_replicas` at most 1.2 and `ess` at least 100."""
+        return not doubtful(self.table)
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "not converged"
@@ -61,8 +58,8 @@ class _Objective(eqx.Module):
     """That of `calibrate`, on the unit cube that spans the bounds."""
 
     moments: Any
-    targets: Float[Array, " moments"]
-    weights: Float[Array, "moments moments"]
+    targets: Any
+    weights: Any
     lower: Any
     upper: Any
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
@@ -85,26 +82,6 @@ def _ladder(temperatures: int | Sequence[float], parameters: int) -> np.ndarray:
     return ladder
 
 
-@jax.jit
-def _diagnose(cold: Float[Array, "chains draws free"], replicas: Float[Array, "all draws free"]) -> tuple:
-    from blackjax import diagnostics
-
-    return diagnostics.rhat(cold), diagnostics.rhat(replicas), diagnostics.ess_bulk(cold)
-
-
-def _diagnostics(past: Walk) -> dict[str, np.ndarray]:
-    """Swaps can shuffle a few stuck points so well that the cold chains agree. Their replicas do not."""
-    followed = np.take_along_axis(past.points, past.replicas.argsort()[..., None], axis=2)
-    replicas = followed.reshape(len(followed), -1, followed.shape[-1])
-    found = _diagnose(past.points[:, :, 0].swapaxes(0, 1), replicas.swapaxes(0, 1))
-    return dict(zip(("r_hat", "r_hat_replicas", "ess"), map(np.ravel, jax.device_get(found)), strict=True))
-
-
-def _doubtful(table: pd.DataFrame) -> list[str]:
-    agree = (table[["r_hat", "r_hat_replicas"]] <= _MOST_R_HAT).all(axis=1)
-    return list(table.index[~(agree & (table["ess"] >= _FEWEST_EFFECTIVE_DRAWS))])
-
-
 def _posterior(simulator: Simulator, past: Walk, temperatures: np.ndarray) -> Posterior:
     free = simulator.free
     vectors = np.clip(free.lower + past.points * (free.upper - free.lower), free.lower, free.upper)
@@ -123,7 +100,7 @@ def _posterior(simulator: Simulator, past: Walk, temperatures: np.ndarray) -> Po
         simulator.model_at(vectors[best]),
         float(past.objectives[best]),
         draws.assign(objective=past.objectives[:, :, 0].T.ravel()),
-        table.rename(columns={"std": "sd"}).assign(**_diagnostics(past)),
+        table.rename(columns={"std": "sd"}).assign(**diagnostics(past)),
         pd.DataFrame(rates, pd.Index(temperatures, name="temperature")),
     )
 
@@ -226,10 +203,9 @@ def sample(
         )
 
     posterior = _posterior(simulator, past, ladder)
-    if doubtful := _doubtful(posterior.table):
+    if names := doubtful(posterior.table):
         warnings.warn(
-            f"The sampler has not converged for {', '.join(doubtful)}: both R-hats must be at most "
-            f"{_MOST_R_HAT}, and the effective draws at least {_FEWEST_EFFECTIVE_DRAWS}. "
+            f"The sampler has not converged for {', '.join(names)}: it needs {STANDARD}. "
             "Take more draws, warmup or temperatures.",
             CalibrationWarning,
             stacklevel=2,

@@ -16,6 +16,7 @@ from hhjax.errors import InputError, unknown
 from hhjax.models.marriage_market.people import SEXES, Person
 from hhjax.models.marriage_market.sharing import agree
 from hhjax.models.marriage_market.steady_state import SteadyState
+from hhjax.numerics.interpolation import total
 from hhjax.numerics.tracing import is_traced
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def _neighbours(state: SteadyState, sex: int | Array, person: Person) -> list[tu
 
 def _alone(state: SteadyState, sex: int | Array, person: Person) -> dict[str, Array]:
     market, around, u = state.market, _neighbours(state, sex, person), jnp.log(person.wage)
-    read = lambda x: sum(weight * x[sex, person.t, kind] for kind, weight in around)
+    read = lambda x: total([weight * x[sex, person.t, kind] for kind, weight in around])
     return {
         "V": u + read(state.single_value - market.people.log_wage),
         "u": u,

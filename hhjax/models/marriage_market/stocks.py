@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.model import as_arrays
 from hhjax.errors import InputError
-from hhjax.models.marriage_market.people import hers, his
+from hhjax.models.marriage_market.people import SEXES, hers, his
 from hhjax.models.marriage_market.steady_state import SteadyState
 from hhjax.solution import Solution
 
@@ -65,12 +65,18 @@ def unfold(x: Any) -> Any:
 def lay_out(model: "MarriageMarket", state: SteadyState) -> Equilibrium:
     market, people, shape = state.market, state.market.people, (2, model.T, 2, model._bins)
     pairs = his(people.mass) * hers(people.mass)
-    by_type = (people.mass, people.mass * market.single, state.single_value)
+    by_type = {
+        "wages": jnp.exp(people.log_wage).reshape(shape),
+        "transition": people.transition.reshape(*shape, 2, -1).sum(axis=-2),
+        "people": people.mass.reshape(shape),
+        "singles": (people.mass * market.single).reshape(shape),
+        "V_single": state.single_value.reshape(shape),
+    }
     return Equilibrium(
-        *jnp.exp(people.log_wage).reshape(shape),
-        *people.transition.reshape(*shape, 2, -1).sum(axis=-2),
-        *(side for x in by_type for side in x.reshape(shape)),
-        *(unfold(pairs * x) for x in (market.couples, market.marriages, market.divorces)),
+        **{f"{name}_{sex}": x[k] for name, x in by_type.items() for k, sex in enumerate(SEXES)},
+        couples=unfold(pairs * market.couples),
+        marriages=unfold(pairs * market.marriages),
+        divorces=unfold(pairs * market.divorces),
         surplus=unfold(market.surplus),
         meeting_rate=unfold(jnp.broadcast_to(market.meeting_rate, pairs.shape)),
         hours=jnp.asarray(model._hours, float),
