@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import plain_market as plain
 import pytest
+from matplotlib.figure import Figure
 from scipy import special
 
 import hhjax
@@ -350,6 +351,15 @@ def test_float32_agrees_with_float64(market):
 def test_a_saved_solution_comes_back_whole(market, tmp_path):
     hhjax.save(tmp_path / "market.hhjax", hhjax.solve(MODEL))
     assert np.array_equal(equilibrium(hhjax.load(tmp_path / "market.hhjax")).couples, market.couples)
+
+
+def test_the_common_plots_draw_it(market, panel):
+    states = {"status": "single_m", "t": 2, "education": 1, "wage": np.repeat(market.wages_m[2, 1], 2)}
+    (values,) = hhjax.plots.policy(hhjax.solve(MODEL), "V", ax=Figure().subplots(), **states).lines
+    assert values.get_ydata()[::2] == pytest.approx(market.V_single_m[2, 1])
+    _, women = hhjax.plots.profile(panel, "married", by="female", ax=Figure().subplots()).lines
+    single = market.singles_w.sum(axis=(1, 2)) / market.people_w.sum(axis=(1, 2))
+    assert women.get_ydata() == pytest.approx(1 - single, abs=0.01)
 
 
 def test_meetings_at_their_extremes():

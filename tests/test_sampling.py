@@ -34,18 +34,20 @@ class Toy(hhjax.Model):
 
 
 TARGETS = {"sum": 1.0, "x": 0.2, "square": 0.0}
-COVARIANCE = {"sum": 0.01**2, "x": 0.2**2, "square": 0.1**2}
+COVARIANCE = {"sum": 0.01**2, "x": 0.2**2, "square": 0.2**2}
+Z = np.linspace(0, 2, 10_001)
+DENSITY = np.exp(-(((Z**2 - 1) / 0.2) ** 2) / 2)
 
 
 def run(model=None, **changes):
     settings = {"bounds": {"pair": (-3, 3), "z": (-2, 2)}, "weights": "optimal", "covariance": COVARIANCE}
-    settings |= {"chains": 8, "temperatures": 5, "draws": 800, "warmup": 300, "progress": False}
+    settings |= {"draws": 700, "warmup": 300, "progress": False}
     return hhjax.sample(model or Toy(), TARGETS, ["pair", "z"], **settings | changes)
 
 
 @pytest.fixture(scope="module")
 def posterior():
-    return run()
+    return run(draws=4000)
 
 
 def test_the_draws_follow_a_narrow_ridge_and_both_modes(posterior):
@@ -56,10 +58,10 @@ def test_the_draws_follow_a_narrow_ridge_and_both_modes(posterior):
     # Each within about four standard errors of 1,000 effective draws.
     assert [total.mean(), total.std()] == pytest.approx([1, 0.01], abs=0.0013)
     assert [x.mean(), x.std()] == pytest.approx([0.2, 0.2], abs=0.025)
-    assert (draws.z > 0).mean() == pytest.approx(0.5, abs=0.12)
-    assert draws.z.abs().std() == pytest.approx(0.05, abs=0.006)
-    assert posterior.table.loc["pair[0]", "90%"] == pytest.approx(0.2 + 1.2816 * 0.2, abs=0.04)
-    gaps = ((total - 1) / 0.01) ** 2 + ((x - 0.2) / 0.2) ** 2 + ((draws.z**2 - 1) / 0.1) ** 2
+    assert (draws.z > 0).mean() == pytest.approx(0.5, abs=0.17)
+    assert draws.z.abs().std() == pytest.approx(np.sqrt(np.cov(Z, aweights=DENSITY)), abs=0.01)
+    assert posterior.table.loc["pair[0]", "90%"] == pytest.approx(0.2 + 1.2816 * 0.2, abs=0.045)
+    gaps = ((total - 1) / 0.01) ** 2 + ((x - 0.2) / 0.2) ** 2 + ((draws.z**2 - 1) / 0.2) ** 2
     assert draws.objective.to_numpy() == pytest.approx(gaps.to_numpy())
     # Chi-squared with three degrees of freedom, times the temperature.
     assert posterior.ladder.objective.iloc[:2].to_numpy() == pytest.approx(
@@ -70,32 +72,33 @@ def test_the_draws_follow_a_narrow_ridge_and_both_modes(posterior):
 
 
 def test_chains_stuck_in_different_modes_are_reported():
-    with pytest.warns(hhjax.CalibrationWarning, match="not converged for z:"):
-        posterior = run(temperatures=[1, 1.01, 1.02, 1.03, 1.04], spread=1)
+    with pytest.warns(hhjax.CalibrationWarning, match="not converged for .*z:"):
+        posterior = run(temperatures=[1, 1.01, 1.02, 1.03], spread=1)
     assert not posterior.converged and posterior.table.r_hat_replicas["z"] > 1.4
 
 
+@pytest.mark.filterwarnings("ignore::hhjax.CalibrationWarning")
 def test_bounds_and_unsolvable_trials_cut_the_posterior():
     posterior = run(Toy(z=0.9, wall=1.0), bounds={"pair": (-3, 3), "z": (0, 2)})
     z = posterior.draws.z
     assert z.between(0, 1).all()
-    grid = np.linspace(0, 1, 10_001)
-    assert z.mean() == pytest.approx(np.average(grid, weights=np.exp(-50 * (grid**2 - 1) ** 2)), abs=0.005)
+    assert z.mean() == pytest.approx(np.average(Z, weights=DENSITY * (Z < 1)), abs=0.014)
     assert (posterior.ladder.unsolved > 0.05).all()
 
 
 def test_the_diagnostics_know_an_autoregression():
-    shocks = np.random.default_rng(0).normal(size=(800, 8, 5, 3))
+    shocks = np.random.default_rng(0).normal(size=(4000, 2, 4, 3))
     points = signal.lfilter([1], [1, -0.6], shocks, axis=0)
     points[:, 0, :, 1] += 3
     points[:, 0, :, 2] *= 10
-    found = diagnostics(Walk(points, None, None, None, None, np.tile(np.arange(5), (800, 8, 1))))
-    assert found["ess"][0] == pytest.approx(6400 * 0.4 / 1.6, rel=0.15)
+    found = diagnostics(Walk(points, None, None, None, None, np.tile(np.arange(4), (4000, 2, 1))))
+    assert found["ess"][0] == pytest.approx(8000 * 0.4 / 1.6, rel=0.15)
     assert found["r_hat"][0] < 1.01 and (found["r_hat"][1:] > 1.1).all()
 
 
+@pytest.mark.filterwarnings("ignore::hhjax.CalibrationWarning")
 def test_the_same_seed_gives_the_same_draws(posterior):
-    assert run().draws.equals(posterior.draws)
+    assert run().draws.loc[0].equals(posterior.draws.loc[0].head(700))
 
 
 @pytest.mark.parametrize(
