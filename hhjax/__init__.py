@@ -37,6 +37,9 @@ if TYPE_CHECKING:
     from hhjax.estimation.inference import Bootstrap as Bootstrap
     from hhjax.estimation.inference import Inference as Inference
     from hhjax.estimation.inference import bootstrap as bootstrap
+    from hhjax.estimation.likelihood import Likelihood as Likelihood
+    from hhjax.estimation.likelihood import log_likelihood as log_likelihood
+    from hhjax.estimation.maximum_likelihood import maximise_likelihood as maximise_likelihood
     from hhjax.estimation.moments import moments as moments
     from hhjax.estimation.sampling import Posterior as Posterior
     from hhjax.estimation.sampling import sample as sample
@@ -72,6 +75,7 @@ _HOMES = {
     "Household": "declaration.economy",
     "Inference": "estimation.inference",
     "InputError": "errors",
+    "Likelihood": "estimation.likelihood",
     "Markov": "declaration.economy",
     "Marriage": "declaration.economy",
     "Meeting": "declaration.economy",
@@ -86,7 +90,9 @@ _HOMES = {
     "calibrate": "estimation.calibration",
     "crra": "formulas",
     "load": "files.saving",
+    "log_likelihood": "estimation.likelihood",
     "lognormal": "formulas",
+    "maximise_likelihood": "estimation.maximum_likelihood",
     "moments": "estimation.moments",
     "parameter": "declaration.model",
     "provenance": "files.saving",

@@ -20,7 +20,7 @@ from hhjax.estimation.free import Free, Vector, free_parameters
 from hhjax.estimation.inference import weaknesses
 from hhjax.estimation.journal import Journal
 from hhjax.estimation.objective import Simulator
-from hhjax.estimation.optimisers import LeastSquares, Outcome, descend, levenberg_marquardt
+from hhjax.estimation.optimisers import LeastSquares, Outcome, check_search, descend, levenberg_marquardt
 from hhjax.estimation.targets import Matrix, as_targets, data_covariance, weight_matrix
 from hhjax.numerics.tracing import is_traced
 from hhjax.progress import progress_bar
@@ -200,12 +200,7 @@ def calibrate(
     solver = solver_of(model)
     if is_traced(model):
         raise InputError("calibrate cannot run under jit, vmap or grad; hhjax.moments can.")
-    if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
-        raise InputError(
-            f"optimiser must be None or an optax optimiser such as optax.adam(0.01), not {optimiser!r}."
-        )
-    if not (isinstance(tolerance, float) and 0 < tolerance < 1):
-        raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
+    check_search(optimiser, tolerance)
     table, chosen = as_targets(targets), free_parameters(model, free, bounds)
     data = data_covariance(table, covariance)
     weighting, max_steps = weight_matrix(table, weights, data), check_count("max_steps", max_steps, 0)

@@ -15,6 +15,8 @@ import optax
 from jaxtyping import Array, Float
 from scipy.optimize import lsq_linear
 
+from hhjax.errors import InputError
+
 Vector = Float[np.ndarray, " free"]
 Residuals = Float[np.ndarray, " moments"]
 Jacobian = Float[np.ndarray, "moments free"]
@@ -47,6 +49,15 @@ class Outcome(NamedTuple):
     objective: float
     converged: bool
     reason: str
+
+
+def check_search(optimiser: Any, tolerance: Any) -> None:
+    if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+        raise InputError(
+            f"optimiser must be None or an optax optimiser such as optax.adam(0.01), not {optimiser!r}."
+        )
+    if not (isinstance(tolerance, float) and 0 < tolerance < 1):
+        raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
 
 
 def _step_within(
@@ -173,3 +184,64 @@ def descend(
         if still >= _PATIENCE:
             return _judge(problem, *best, tolerance)
     return Outcome(*best, False, f"it reached max_steps={max_steps}")
+
+
+class Regression(NamedTuple):
+    """Of ones on each observation's scores, reduced to a square system. Its solution is the BHHH step."""
+
+    root: Float[np.ndarray, "free free"]
+    """Its square is the outer product of the scores."""
+    ones: Vector
+
+    @property
+    def score(self) -> Vector:
+        return self.root.T @ self.ones
+
+
+def bhhh(
+    problem: LeastSquares,
+    regression: Callable[[Vector], Regression],
+    start: Vector,
+    max_steps: int,
+    tolerance: float,
+) -> Outcome:
+    """Gauss-Newton steps for minus a log-likelihood, after Berndt, Hall, Hall and Hausman (1974).
+
+    The trust region is that of `levenberg_marquardt`. Gains are judged by their size and not
+    against the objective: one of 1/2 is a move of one standard error.
+    """
+    objective_at = lambda point: float(np.sum(problem.residuals(point) ** 2))
+    point, objective, radius, failed = start, objective_at(start), _FIRST_RADIUS, False
+    problem.report(point, objective, np.isfinite(objective).item())
+    if not np.isfinite(objective):
+        return Outcome(start, np.inf, False, "the model cannot be solved at the start")
+    done = lambda converged, reason: Outcome(point, objective, converged, reason)
+
+    def propose(radius: float) -> tuple[Vector, float]:
+        step = _step_within(root, -ones, problem.lower - point, problem.upper - point, radius)
+        return step, float(ones @ root @ step - np.sum((root @ step) ** 2) / 2)
+
+    for trials in range(max_steps + 1):
+        root, ones = regression(point)
+        if not (np.isfinite(root).all() and root.any()):
+            return done(False, _NO_DIRECTION)
+        (step, promised), left = propose(radius), propose(_LARGEST_RADIUS)[1]
+        if left <= tolerance:
+            return done(True, "the gradient is zero within tolerance and bounds")
+        if promised <= tolerance / 10:
+            if left <= 100 * tolerance:
+                return done(True, "further trials no longer lower the objective")
+            return done(False, _UNSOLVABLE if failed else "no step gains what the scores promise")
+        if trials == max_steps:
+            break
+        trial = np.clip(point + step, problem.lower, problem.upper)
+        value, length = objective_at(trial), float(np.linalg.norm(step))
+        problem.report(trial, value, value < objective)
+        quality, failed = (objective - value) / promised, not np.isfinite(value)
+        if quality > 0.5:
+            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+        elif not quality > 0.1:
+            radius = length / 2
+        if value < objective:
+            point, objective = trial, value
+    return done(False, f"it reached max_steps={max_steps}")

@@ -1,9 +1,10 @@
 """Ready-made models. Each is a declaration that a user could have written."""
 
 from hhjax.models.buffer_stock import BufferStock
+from hhjax.models.cohabitation import Cohabitation
 from hhjax.models.marriage_market import MarriageMarket
 from hhjax.models.remarriage import Remarriage
 from hhjax.models.time_allocation import TimeAllocation
 from hhjax.models.unitary import Unitary
 
-__all__ = ["BufferStock", "MarriageMarket", "Remarriage", "TimeAllocation", "Unitary"]
+__all__ = ["BufferStock", "Cohabitation", "MarriageMarket", "Remarriage", "TimeAllocation", "Unitary"]
