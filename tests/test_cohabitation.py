@@ -3,6 +3,7 @@
 import pytest
 
 pytest.register_assert_rewrite("cohabitation")
+OPTIMISE = True  # most of these programs run many times
 
 from cohabitation.inputs import *  # noqa: E402, F403
 from cohabitation.likelihood import *  # noqa: E402, F403

@@ -10,7 +10,7 @@ import pandas as pd
 import hhjax
 from hhjax.models import Cohabitation
 
-T, N, PEOPLE, DRAWS = 12, 40_000, 672, 8
+T, N, PEOPLE, DRAWS = 12, 40_000, 336, 8
 X = 0.25  # between the covariate's nodes
 
 PLAIN = Cohabitation(

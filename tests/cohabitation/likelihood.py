@@ -28,10 +28,10 @@ def likelihood(model, data, **options):
 
 
 def every_history():
-    """All 168 of three choices and births after a single period, four times over."""
+    """All 168 of three choices and births after a single period, twice over."""
     paths = [p for p in itertools.product(range(3), repeat=3) if (2, 1) not in itertools.pairwise(p)]
     pairs = list(itertools.product(paths, itertools.product(range(2), repeat=3)))
-    status, birth = (np.tile(np.pad(x, ((0, 0), (1, 0))), (4, 1)) for x in zip(*pairs, strict=True))
+    status, birth = (np.tile(np.pad(x, ((0, 0), (1, 0))), (2, 1)) for x in zip(*pairs, strict=True))
     person, t = np.indices(status.shape).reshape(2, -1)
     columns = {"cohabiting": status == 1, "married": status == 2, "birth": birth}
     return pd.DataFrame({"household": person, "t": t, "x": X} | {k: x.ravel() for k, x in columns.items()})
@@ -42,7 +42,7 @@ def test_all_histories_sum_to_one_under_shared_draws(mixture):
     sample = observe(RICH, every_history(), DRAWS, 0, mixture).sample
     lattice, shifts = sample.numbers
     shared = type(sample)(sample.histories, (lattice, 0 * shifts + shifts[0]), sample.mixture)
-    assert_allclose(np.exp(shared(RICH)[0]).reshape(4, -1).sum(axis=1), 1, rtol=1e-12)
+    assert_allclose(np.exp(shared(RICH)[0]).reshape(2, -1).sum(axis=1), 1, rtol=1e-12)
 
 
 # With the costs reversed, marriage is chosen at low signals and cohabitation at high ones.
@@ -57,7 +57,7 @@ def test_ghk_agrees_with_simulated_frequencies(changes):
     )
     listed = code({k: data[k].to_numpy(int).reshape(-1, 4) for k in ("cohabiting", "married", "birth")})
     counts = np.bincount(code(p), minlength=6**4)[listed[:168]]
-    runs = [likelihood(model, data, seed=seed, mixture=1e-9).by_person for seed in range(4)]
+    runs = [likelihood(model, data, seed=seed, mixture=1e-9).by_person for seed in range(8)]
     estimates = N * np.exp(runs).reshape(16, -1)
     expected, noise = estimates.mean(axis=0), estimates.var(axis=0, ddof=1) / 16
     assert counts.sum() == N and abs(expected.sum() - N) < 4 * np.sqrt(noise.sum())

@@ -1,5 +1,6 @@
 """Learning, values and simulated lives, each against a calculation of its own."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import hhjax
-from cohabitation.case import PLAIN, RICH, T, X, at, initial, lives, rich_lives
+from cohabitation.case import PLAIN, RICH, N, T, X, at, initial, lives, rich_lives
 from hhjax.models.cohabitation.learning import learning
 from hhjax.models.cohabitation.states import signal_nodes
 
@@ -155,14 +156,28 @@ def test_values_between_types_are_near_those_solved_there():
     assert abs(between[1] - exact) < 0.01 < abs(between[0] - exact)
 
 
-def test_derivatives_of_moments_match_wide_differences():
-    def moments(step):
-        model = RICH.replace(D_cohabit=RICH.D_cohabit + 2 * step, gamma_0=RICH.gamma_0 + step)
-        return hhjax.moments(model, initial=initial())
+def test_derivatives_of_simulated_lives_match_wide_differences():
+    """The scores test the solver's derivatives, so here its tables move by their differences."""
 
-    slopes, up, down = jax.jvp(moments, (0.0,), (1.0,))[1], moments(0.08), moments(-0.08)
-    for name, slope in slopes.items():
-        assert_allclose(slope, (up[name] - down[name]) / 0.16, rtol=0.1, atol=0.003, err_msg=name)
+    def solved(step):
+        changes = {"D_cohabit": 2 * step, "gamma_0": step, "sigma_eta": step / 2}
+        return hhjax.solve(RICH.replace(**{k: getattr(RICH, k) + x for k, x in changes.items()}))
+
+    def by_household(solution):
+        panel = hhjax.simulate(solution, initial=initial())
+        columns = [panel[name] for name in ("cohabiting", "married", "divorce", "birth")]
+        columns.append(panel["married"] * panel["theta_hat"])
+        return jax.numpy.stack([(panel._weight * x).mean(axis=1) for x in columns])
+
+    slope = lambda step: jax.tree.map(
+        lambda a, b: (a - b) / (2 * step),
+        *(eqx.filter(solved(s), eqx.is_inexact_array) for s in (step, -step)),
+    )
+    found = eqx.filter_jit(eqx.filter_jvp)(by_household, (solved(0.0),), (slope(1e-5),))[1]
+    gaps = np.asarray(found) - np.subtract(by_household(solved(0.05)), by_household(solved(-0.05))) / 0.1
+    errors = gaps.std(axis=1) / np.sqrt(N)
+    assert np.all(np.abs(gaps.mean(axis=1)) < 3 * errors)
+    assert np.sum(np.abs(np.mean(found, axis=1)) > 10 * errors) >= 3
 
 
 def test_moments_are_those_of_the_rows():

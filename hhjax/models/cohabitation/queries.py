@@ -21,7 +21,7 @@ from hhjax.numerics.staging import block_elements, stage
 from hhjax.numerics.tracing import is_traced
 
 # At a fixed belief, values bend a little within the signal's cells.
-_PARTS_OF_A_CELL = 4
+_PARTS_OF_A_CELL = 10
 _FEWEST_POINTS = 1024
 
 
