@@ -4,11 +4,12 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import hhjax
-from cohabitation.case import PLAIN, RICH, N, T, X, at, initial, lives, rich_lives
+from cohabitation.case import PLAIN, RICH, N, T, X, at, initial, lives, quick_compiler, rich_lives
 from hhjax.models.cohabitation.learning import learning
 from hhjax.models.cohabitation.states import signal_nodes
 
@@ -195,3 +196,11 @@ def test_a_saved_solution_gives_the_same_lives(tmp_path):
     loaded = hhjax.load(tmp_path / "solution.npz")
     assert_array_equal(hhjax.simulate(loaded, initial=initial())["epsilon"], rich_lives()["epsilon"])
     assert not np.array_equal(lives(RICH, seed=1)["epsilon"], rich_lives()["epsilon"])
+
+
+def test_the_common_plots_draw_its_values():
+    states = {"t": 3, "duration": 2, "theta_hat": 0.5, "epsilon": np.linspace(-2, 2, 9), "x": X}
+    with quick_compiler():
+        ax = hhjax.plots.policy(hhjax.solve(RICH), "V", status="married", ax=Figure().subplots(), **states)
+    assert_allclose(ax.lines[0].get_ydata(), at(hhjax.solve(RICH), "married", **states)["V"])
+    assert ax.get_xlabel() == "epsilon (utils)"
