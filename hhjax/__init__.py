@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from hhjax.files.tables import read_table as read_table
     from hhjax.formulas import crra as crra
     from hhjax.formulas import lognormal as lognormal
+    from hhjax.method import Method as Method
     from hhjax.panel import Panel as Panel
     from hhjax.runtime import setup as setup
     from hhjax.simulation import simulate as simulate
@@ -79,6 +80,7 @@ _HOMES = {
     "Markov": "declaration.economy",
     "Marriage": "declaration.economy",
     "Meeting": "declaration.economy",
+    "Method": "method",
     "Model": "declaration.model",
     "NumericalError": "errors",
     "Panel": "panel",

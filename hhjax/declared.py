@@ -46,7 +46,7 @@ from hhjax.engine.records import (
 from hhjax.engine.standing import Lives
 from hhjax.engine.tables import Tables
 from hhjax.errors import InputError, unknown
-from hhjax.method import Method, as_method
+from hhjax.method import METHODS, Method, as_method
 from hhjax.panel import Panel, make_panel
 from hhjax.progress import progress_bar, tick
 from hhjax.queries import cell_number, check_values, evaluate_at
@@ -60,6 +60,8 @@ class Solved(NamedTuple):
 
 
 class Engine(Solver):
+    methods = METHODS
+
     def periods(self, model: Model) -> int:
         return declare_at(model, 0).periods
 
@@ -69,7 +71,7 @@ class Engine(Solver):
     def solve(self, model: Model, method: Method, smoothing: Smoothing, progress: bool) -> Solved:
         check_memory(model, keep_all_cells=True)
         with progress_bar(progress, "Solving", len(cell_of_slot(_cells(model))), "type"):
-            tables = checked_tables(model)
+            tables = checked_tables(model, method)
             return Solved(tables, _solve(model, tables, smoothing, progress))
 
     def is_sound(self, arrays: Solved) -> Bool[Array, ""]:
@@ -122,7 +124,7 @@ class Engine(Solver):
         progress: bool,
     ) -> Moments:
         with progress_bar(progress, "Solving and simulating", len(population.seating.members), "type"):
-            tables = checked_tables(model)
+            tables = checked_tables(model, method)
             found, first_bad, flags = _moments(model, tables, population, key, smoothing, summary, progress)
             check_values_found(model, first_bad)
             check_flags(flags, {})

@@ -61,7 +61,8 @@ def solve(
 
     Args:
         model: What to solve. New parameter values do not compile again.
-        method: "iegm", the interpolated endogenous grid method.
+        method: "iegm", the interpolated endogenous grid method; "egm", "egm-numerical" or
+            "vfi" to compare it with; or a `Method` for a variant of one.
         smoothing: How derivatives, here and in a simulation of the result, see discrete
             decisions. False gives plain autodiff. Values are the same either way.
         progress: Show a bar on standard error.

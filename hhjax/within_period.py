@@ -16,6 +16,7 @@ from hhjax.engine.policy import rows_of
 from hhjax.engine.problem import Period
 from hhjax.engine.tables import Tables, conditions, solve_within_period, tables_at
 from hhjax.errors import InputError, NumericalError, check_count
+from hhjax.method import Method
 from hhjax.numerics.tracing import is_traced, known
 from hhjax.queries import check_values, problem_of
 
@@ -78,7 +79,7 @@ def within_period(
     shape = check_values(problem, {"t": check_count("t", t, 0), **points}, needed)
     if not is_traced(C) and np.any(np.asarray(C) <= 0):
         raise InputError("C must be positive.")
-    tables = None if exact else checked_tables(model)
+    tables = None if exact else checked_tables(model, Method())
     flat = {
         name: jnp.broadcast_to(jnp.asarray(x, float), shape).reshape(math.prod(shape))
         for name, x in points.items()

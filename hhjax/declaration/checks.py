@@ -99,6 +99,9 @@ def _check_household(household: Household, status: str, fixed: list[str]) -> Non
         if isinstance(group, str):
             raise InputError(f"An endowment{who} needs a tuple of uses, not the string {group!r}.")
         _check_reads(f"the endowment of {group}{who}", amount, conditions)
+    _check_reads(
+        f"inverse_marginal_utility{who}", household.inverse_marginal_utility, [*conditions, "W", "mu"]
+    )
     _check_reads(f"resources{who}", assets.resources, [*fixed, *states, *choices])
     _check_reads(f"bonus{who}", household.bonus, [*fixed, *household.states, *choices])
     _check_reads(f"arrival{who}", assets.arrival, [*fixed, "savings", *assets.shocks])

@@ -100,6 +100,9 @@ class Household:
         taste_shock: The scale of logit shocks to the discrete choices, if there are any.
         bequest: The value of dying with given `savings`.
         outputs: Further variables to report, from any of the others.
+        inverse_marginal_utility: For the method "egm" alone: the `C` at which the
+            household's marginal utility is `W`. It may also read `mu` and what `utility`
+            reads besides uses. It is checked against `utility` at every solve.
     """
 
     assets: Assets
@@ -113,6 +116,7 @@ class Household:
     taste_shock: Number | None = None
     bequest: Formula | None = None
     outputs: Mapping[str, Formula] = field(default_factory=dict)
+    inverse_marginal_utility: Callable[..., Any] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

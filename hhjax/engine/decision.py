@@ -4,7 +4,7 @@ The solver, `Solution.at` and the simulation all decide this way. Only the close
 differentiated, which is why a derivative costs less than a solve.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,10 +15,11 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.formulas import arguments
+from hhjax.engine.methods import Saver
 from hhjax.engine.problem import Problem, open_grid
-from hhjax.engine.tables import Rows, Tables
+from hhjax.engine.tables import Rows
 from hhjax.household.choice import best_two
-from hhjax.household.egm import Cell, cell_of, savings_in_cell
+from hhjax.household.egm import Cell, cell_of
 from hhjax.household.envelope import Envelope
 from hhjax.household.expectation import PRECISION
 from hhjax.numerics.interpolation import as_column, as_matrix
@@ -123,10 +124,7 @@ class Plan(NamedTuple):
 
 
 def plan(
-    problem: Problem, tables: Tables, rows: Rows, cell: Cell, window: Callable[[], Array], resources: Values
+    saver: Saver, rows: Rows, cell: Cell, continuation: Array, resources: Values, savings: Values
 ) -> Plan:
-    continuation = stage(window)
-    inverse = lambda W: tables.consumption(W, rows)
-    savings = stage(lambda: savings_in_cell(cell, continuation, resources, problem.savings[0], inverse))
     C = resources - savings
-    return Plan(savings, C, stage(lambda: tables.utility(C, rows) + cell.value(continuation, savings)))
+    return Plan(savings, C, stage(lambda: saver.utility(C, rows) + cell.value(continuation, savings)))

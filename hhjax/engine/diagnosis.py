@@ -11,8 +11,10 @@ from jaxtyping import Array
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.engine.problem import Period
 from hhjax.engine.records import IN_DEBT, NOT_FINITE
-from hhjax.engine.tables import Tables, row_conditions, tabulate_all
-from hhjax.errors import NumericalError
+from hhjax.engine.tables import Tables, row_conditions
+from hhjax.engine.tabulation import tabulate_all
+from hhjax.errors import InputError, NumericalError
+from hhjax.method import Method
 from hhjax.numerics.tracing import known
 
 
@@ -21,23 +23,25 @@ def _listed(values: Mapping[str, Any]) -> str:
 
 
 def all_sound(tables: Mapping[str, Tables], first_bad: Mapping[str, Array]) -> Array:
-    flags = [table.valid.all() for table in tables.values()] + [(x < 0).all() for x in first_bad.values()]
+    flags = [(table.valid & table.inverse_holds).all() for table in tables.values()] + [
+        (x < 0).all() for x in first_bad.values()
+    ]
     return jnp.stack(flags).all()
 
 
-def checked_tables(model: Model) -> dict[str, Tables]:
-    tables = tabulate_all(as_arrays(model))
+def checked_tables(model: Model, method: Method) -> dict[str, Tables]:
+    tables = tabulate_all(as_arrays(model), method)
     check_tables(model, tables)
     return tables
 
 
 def check_tables(model: Model, tables: Mapping[str, Tables]) -> None:
     """Raise for a within-period problem that failed, if that can be known here."""
-    facts = known((model, {status: table.valid for status, table in tables.items()}))
+    facts = known((model, {status: (table.valid, table.inverse_holds) for status, table in tables.items()}))
     if facts is None:
         return
     model, valid = facts
-    for status, flags in valid.items():
+    for status, (flags, holds) in valid.items():
         for t, row, node in np.argwhere(~np.asarray(flags))[:1]:
             problem = Period(model, t, 0).problems[status]
             held, mu_node = row_conditions(problem)
@@ -49,6 +53,16 @@ def check_tables(model: Model, tables: Mapping[str, Tables]) -> None:
                 f"The within-period problem{status and ' of ' + status} has no regular optimum in "
                 f"period {t} at {_listed(where)}. Check that utility is finite, increasing and "
                 "strictly concave in C there, or narrow the consumption_range."
+            )
+        if not holds.all() and tables[status].method.name == "egm":
+            raise InputError(
+                f"The declared inverse_marginal_utility{status and ' of ' + status} does not invert marginal "
+                "utility at these parameters. Use the method 'iegm', which needs no inverse."
+            )
+        if not holds.all():
+            raise NumericalError(
+                f"The inverse table{status and ' of ' + status} cannot be built on these nodes: "
+                "choose them nearer to the consumption_range."
             )
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.formulas import evaluate, per_member
 from hhjax.engine.decision import Plan, finalists, labels_of, plan, unpack
+from hhjax.engine.methods import Saver
 from hhjax.engine.problem import Problem, States, open_grid, weighted
 from hhjax.engine.tables import Rows, Tables, row_of
 from hhjax.household.egm import cell_of
@@ -152,8 +153,9 @@ def _look_closely(policy: Policy, states: States, mu: Values, tastes: Array, lab
     resources = stage(lambda: jnp.broadcast_to(problem.resources(held), labels.shape))
     where = stage(lambda: _end_of_period(problem, held, mu, cell.numbers))
     rows = stage(lambda: rows_of(problem, held, mu))
+    saver, window = Saver(problem, policy.tables), stage(lambda: interpolate(policy.continuation, where))
     chosen = plan(
-        problem, policy.tables, rows, cell, lambda: interpolate(policy.continuation, where), resources
+        saver, rows, cell, window, resources, stage(lambda: saver.savings(rows, cell, window, resources))
     )
     extra = weighted(mu, problem.bonus(held)) + take(tastes, option)
     return Candidate(option, resources, chosen._replace(value=chosen.value + extra))

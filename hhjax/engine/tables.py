@@ -11,18 +11,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.formulas import arguments, evaluate, per_member
-from hhjax.declaration.model import Model, declare_at, varying_by_age
-from hhjax.engine.problem import Period, Problem, weighted
+from hhjax.engine.problem import Problem, weighted
 from hhjax.household.allocation import Allocation, allocate
-from hhjax.household.inverse import InverseMarginalUtility, bounded_exp, invert_marginal_utility
-from hhjax.numerics.grids import subdivide
+from hhjax.household.inverse import InverseMarginalUtility
+from hhjax.method import Method
 from hhjax.numerics.interpolation import Stencil, at_node, even_cubic_stencil, interpolate, pick
 from hhjax.numerics.logarithm import log
 from hhjax.numerics.staging import stage
 
 Values = Float[Array, "*points"]
 
-_FINER = 16
+FINER = 16
 
 
 class Rows(NamedTuple):
@@ -87,6 +86,9 @@ class Tables(eqx.Module):
     """C and U(C) on the nodes of the inverse table, for the search."""
     fine_C: Float[Array, "rows finer"]
     valid: Bool[Array, "rows nodes"]
+    inverse_holds: Bool[Array, "rows nodes"]
+    """Whether the method's own inverse, if it has one, is sound."""
+    method: Method = eqx.field(static=True)
 
     @property
     def lowest(self) -> Float[Array, ""]:
@@ -147,7 +149,7 @@ class Tables(eqx.Module):
 
     def rough_consumption(self, position: Values, rows: Rows) -> Values:
         """C at the nearest of many positions, in float32: one look-up a row is all a search can afford."""
-        nearest = jnp.clip((position * _FINER + 0.5).astype(jnp.int32), 0, self.fine_C.shape[1] - 1)
+        nearest = jnp.clip((position * FINER + 0.5).astype(jnp.int32), 0, self.fine_C.shape[1] - 1)
         rows = jax.tree.map(
             lambda x: x.astype(jnp.float32) if jnp.issubdtype(x.dtype, jnp.floating) else x, rows
         )
@@ -190,78 +192,6 @@ def row_conditions(problem: Problem) -> tuple[dict[str, Any], np.ndarray]:
     shape = (*sizes.values(), len(problem.weights))
     *indices, mu_node = np.indices(shape, dtype=np.int32).reshape(len(shape), math.prod(shape))
     return dict(zip(sizes, indices, strict=True)), mu_node
-
-
-def tabulate(problem: Problem) -> Tables:
-    count = problem.period.model.grids["C"]
-    assert isinstance(count, int)
-    first, last = (jnp.log(jnp.asarray(x, float)) for x in problem.household.consumption_range)
-    step = (last - first) / (count - 1)
-    C = jnp.exp(first + step * jnp.arange(count))
-    held, mu_node = row_conditions(problem)
-
-    def point(held: dict[str, Array], mu: Array, C: Array) -> tuple:
-        allocation, each = solve_within_period(problem, problem.variables(held), mu, C)
-        amounts = allocation.amounts
-        groups = (problem.household.spending, *problem.household.endowments)
-        shares = jnp.array(
-            [amounts[use] / sum(amounts[x] for x in group) for group in groups for use in group]
-        )
-        return allocation.value, allocation.marginal[0], each[0] - each[-1], shares, allocation.converged
-
-    rows = jax.vmap(jax.vmap(point, (None, None, 0)), (0, 0, None))
-    level, marginal, gap, shares, converged = rows(held, problem.weights[mu_node], C)
-    falling = jnp.diff(marginal, axis=1, prepend=jnp.inf) < 0
-    valid = converged & falling & (marginal > 0) & jnp.isfinite(gap)
-    inverse = invert_marginal_utility(C, marginal)
-    C_by_W = bounded_exp(inverse.log_C)
-    fine_C = jax.vmap(subdivide, (0, None))(jax.lax.stop_gradient(C_by_W), _FINER).astype(jnp.float32)
-    tables = Tables(first, step, level, marginal * C, gap, shares, inverse, C_by_W, C_by_W, fine_C, valid)
-    every_row = Rows(jnp.arange(len(level), dtype=jnp.int32)[:, None])
-    return eqx.tree_at(lambda t: t.level_by_W, tables, tables.utility(C_by_W, every_row))
-
-
-def _varies_by_age(model: Model, status: str) -> bool:
-    """Whether anything that a status's tables are made from depends on the period."""
-
-    def ingredients(t: Array) -> tuple:
-        problem = Period(model, t, 0).problems[status]
-        household = problem.household
-        variables = problem.variables({name: jnp.zeros((), jnp.int32) for name in conditions(problem)})
-        variables |= dict.fromkeys(["C", *problem.uses], jnp.ones(()))
-        amounts = [evaluate(amount, variables) for amount in household.endowments.values()]
-        return (
-            per_member(household.utility, variables, 1),
-            amounts,
-            problem.weights,
-            household.consumption_range,
-        )
-
-    household = Period(model, 0, 0).problems[status].household
-    if any("t" in arguments(formula) for formula in (household.utility, *household.endowments.values())):
-        return True
-    if not varying_by_age(model):
-        return False
-    try:
-        # vmap refuses out_axes=None for a result that depends on the mapped argument.
-        jax.eval_shape(jax.vmap(ingredients, out_axes=None), jnp.arange(2))
-    except ValueError:
-        return True
-    return False
-
-
-@jax.jit
-def tabulate_all(model: Model) -> dict[str, Tables]:
-    """Each status's tables, with a leading axis of periods that has length 1 if all are alike."""
-    periods = declare_at(model, 0).periods
-
-    def by_period(status: str) -> Tables:
-        build = lambda t: tabulate(Period(model, t, 0).problems[status])
-        if _varies_by_age(model, status):
-            return jax.lax.map(build, jnp.arange(periods))
-        return jax.tree.map(lambda x: x[None], build(0))
-
-    return {status: by_period(status) for status in Period(model, 0, 0).problems}
 
 
 def tables_at(tables: dict[str, Tables], t: Array) -> dict[str, Tables]:

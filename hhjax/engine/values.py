@@ -1,17 +1,21 @@
 """One period's values on the whole state grid, given the value of the future."""
 
 import math
+from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from hhjax.engine.decision import by_option, drift_matrices, finalists, labels_of, plan, remember, unpack
+from hhjax.engine.methods import Saver
 from hhjax.engine.problem import Problem, weighted
 from hhjax.engine.tables import Rows, Tables, row_of
 from hhjax.household.choice import choose
-from hhjax.household.egm import egm_step
-from hhjax.household.envelope import upper_envelope
+from hhjax.household.egm import egm_step, savings_in_cell
+from hhjax.household.envelope import Envelope, upper_envelope
+from hhjax.household.vfi import best_cell
+from hhjax.numerics.curves import slopes
 from hhjax.numerics.interpolation import pick
 from hhjax.numerics.smoothing import in_bandwidths, switch
 from hhjax.numerics.staging import block_elements, map_blocks, stage
@@ -80,6 +84,25 @@ def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandw
     return [x.reshape(problem.shape) for x in values]
 
 
+def _search(
+    saver: Saver, rows: Array, continuation: Array, resources: Array, corner: Array
+) -> tuple[Envelope, Array | None]:
+    """Each option's best segment, and consumption at every node if that is too dear to find twice."""
+    savings, fixed, ahead = lax.stop_gradient((saver.problem.savings, saver.tables, continuation))
+    utility, method = partial(fixed.utility, rows=Rows(rows)), fixed.method.name
+    if method == "vfi":
+        marginal = partial(fixed.marginal, rows=Rows(rows))
+        return best_cell(savings, ahead, lax.stop_gradient(resources), utility, marginal), None
+    if method == "iegm":
+        consumption, grid = None, egm_step(savings, ahead, lambda W: fixed.respond(W, rows))
+    else:
+        C = consumption = stage(
+            lambda: saver.consumption(slopes(saver.problem.savings, continuation), Rows(rows))
+        )
+        grid = egm_step(savings, ahead, lambda _: lax.stop_gradient((C, utility(C))))
+    return upper_envelope(grid, resources, corner + ahead[:1]), consumption
+
+
 def _solve_block(
     problem: Problem,
     tables: Tables,
@@ -91,9 +114,8 @@ def _solve_block(
     bandwidth: Array,
 ) -> list[Float[Array, "assets points"]]:
     assets, options, points = resources.shape
-    savings, fixed, ahead = lax.stop_gradient((problem.savings, tables, continuation[0]))
-    grid = egm_step(savings, ahead, lambda W: fixed.respond(W, rows))
-    found = upper_envelope(grid, resources, corner + ahead[:1])
+    saver = Saver(problem, tables, tables.method.allocation)
+    found, consumption = _search(saver, rows, continuation[0], resources, corner)
 
     def look_closely(label: Array) -> tuple[Channels, Array]:
         option, cell = unpack(problem, label)
@@ -101,13 +123,17 @@ def _solve_block(
         at = lambda table, node: pick(table.ravel(), node * (options * points) + column)
         row = Rows(stage(lambda: pick(rows.ravel(), column)))
         funds = stage(lambda: at(resources, jnp.arange(assets, dtype=jnp.int32)[:, None]))
-        chosen = plan(problem, tables, row, cell, lambda: at(continuation[0], cell.numbers), funds)
+        window = stage(lambda: at(continuation[0], cell.numbers))
+        if consumption is None:
+            saved = stage(lambda: saver.savings(row, cell, window, funds))
+        else:
+            roots = lambda _: at(consumption, cell.numbers[1:3])
+            saved = stage(lambda: savings_in_cell(cell, window, funds, problem.savings[0], roots))
+        chosen = plan(saver, row, cell, window, funds, saved)
         values = [chosen.value]
         if problem.members == 2:
-            window = stage(lambda: at(continuation[1], cell.numbers))
-            values.append(
-                stage(lambda: tables.utility_gap(chosen.C, row) + cell.value(window, chosen.savings))
-            )
+            gaps = stage(lambda: at(continuation[1], cell.numbers))
+            values.append(stage(lambda: tables.utility_gap(chosen.C, row) + cell.value(gaps, chosen.savings)))
         values = [x + pick(extra.ravel(), column) for x, extra in zip(values, bonus, strict=True)]
         return values, tables.scale(chosen.C, row)
 

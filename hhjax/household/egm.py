@@ -60,11 +60,14 @@ class Cell(NamedTuple):
         x, y = jnp.unstack(self.nodes), jnp.unstack(values)
         return slope(x[:3], y[:3]), slope(x[1:], y[1:])  # type: ignore[arg-type]
 
-    def value(self, values: Window, savings: Values) -> Values:
-        """The curve through `values` at `savings`."""
+    def curve(self, values: Window) -> Callable[[Values], Values]:
+        """The curve through `values`, as a function of savings."""
         width = self.nodes[2] - self.nodes[1]
-        rises = (width * s for s in self.slopes(values))
-        return curve((savings - self.nodes[1]) / width, values[1], values[2], *rises)
+        rises = [width * s for s in self.slopes(values)]
+        return lambda savings: curve((savings - self.nodes[1]) / width, values[1], values[2], *rises)
+
+    def value(self, values: Window, savings: Values) -> Values:
+        return self.curve(values)(savings)
 
 
 def cell_of(savings: Float[Array, " nodes"], segment: Int[Array, "*points"]) -> Cell:

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from hhjax.errors import unknown
 from hhjax.numerics.curves import interpolate_curve, tiny
 from hhjax.numerics.interpolation import at_node, even_cubic_stencil, interpolate, pick
 from hhjax.numerics.logarithm import log
@@ -12,6 +13,8 @@ from hhjax.numerics.staging import stage
 
 Values = Float[Array, "*points"]
 Row = Int[Array, "#*points"] | int
+
+INTERPOLATIONS = ("cubic", "log", "linear", "reciprocal")
 
 _LOOKUP_NODES = 512
 # Where saving is worth nothing, consumption is unbounded; this stands in for infinity.
@@ -56,27 +59,42 @@ def bounded_exp(log_C: Values) -> Values:
 
 
 def invert_marginal_utility(
-    C: Float[Array, " nodes"], marginal: Float[Array, "*rows nodes"]
+    C: Float[Array, "*#rows nodes"], marginal: Float[Array, "*rows nodes"], interpolation: str = "cubic"
 ) -> InverseMarginalUtility:
-    """Flip a table of marginal utility, with a shape-preserving curve between its logs.
+    """Flip a table of marginal utility.
 
     Args:
         C: Rising, positive levels of consumption; three or more.
         marginal: U'(C), positive and falling, with one row for each utility function.
+        interpolation: Between the nodes: a shape-preserving "cubic" or a line in "log"s,
+            "linear" in levels, or a line in the "reciprocal" of C.
     """
-    log_C, log_W = jnp.log(C)[::-1], jnp.log(jnp.atleast_2d(marginal))[:, ::-1]
+    if interpolation not in INTERPOLATIONS:
+        raise unknown("interpolation", interpolation, INTERPOLATIONS)
+    log_W = jnp.log(jnp.atleast_2d(marginal))[:, ::-1]
+    # Lines have kinks, which the even table must resolve.
+    count = _LOOKUP_NODES if interpolation == "cubic" else max(_LOOKUP_NODES, 16 * log_W.shape[1])
     # Two steps of margin keep the end cells, which set the extrapolation, straight.
-    step = (log_W.max() - log_W.min()) / (_LOOKUP_NODES - 5)
+    step = (log_W.max() - log_W.min()) / (count - 5)
     first = log_W.min() - 2 * step
-    even = first + step * jnp.arange(_LOOKUP_NODES)
+    even = first + step * jnp.arange(count)
 
-    def flip(known: Array) -> Array:
+    def between(known: Array, log_C: Array, log_W: Array) -> Array:
+        if interpolation == "cubic":
+            return interpolate_curve(known, log_C, log_W)
+        if interpolation == "log":
+            return jnp.interp(log_W, known, log_C)
+        power = 1 if interpolation == "linear" else -1
+        return power * jnp.log(jnp.interp(jnp.exp(log_W), jnp.exp(known), jnp.exp(power * log_C)))
+
+    def flip(known: Array, log_C: Array) -> Array:
         inside = jnp.clip(even, known[0], known[-1])
         end_slope = jnp.where(
             even < known[0],
             (log_C[1] - log_C[0]) / (known[1] - known[0]),
             (log_C[-1] - log_C[-2]) / (known[-1] - known[-2]),
         )
-        return interpolate_curve(known, log_C, inside) + (even - inside) * end_slope
+        return between(known, log_C, inside) + (even - inside) * end_slope
 
-    return InverseMarginalUtility(first, step, jax.vmap(flip)(log_W))
+    log_C = jnp.broadcast_to(jnp.log(C)[..., ::-1], log_W.shape)
+    return InverseMarginalUtility(first, step, jax.vmap(flip)(log_W, log_C))

@@ -38,7 +38,10 @@ class BufferStock(Model):
             periods=self.T,
             discount=self.beta,
             household=Household(
-                assets=assets, utility=lambda C: crra(C, self.rho), consumption_range=(0.01, 100)
+                assets=assets,
+                utility=lambda C: crra(C, self.rho),
+                consumption_range=(0.01, 100),
+                inverse_marginal_utility=lambda W: W ** (-1 / self.rho),
             ),
             initial=lambda draw: {"M": self.R * 2.5 * draw.uniform() + income(draw.normal())},
         )

@@ -50,12 +50,18 @@ class Unitary(Model):
                 + self.Y_m * lognormal(z_m, self.sigma_m)
             )
 
+        def restricted_inverse(W: Array) -> Array:
+            """U(C) is a multiple of CRRA utility in the restricted model, and only there."""
+            rho = self.rho_w
+            return (self.mu ** (1 / rho) + (1 - self.mu) ** (1 / rho)) * W ** (-1 / rho)
+
         nodes = self.nodes("M", lambda u: 30 * u**2)
         household = Household(
             assets=Assets("M", nodes, resources=lambda M: M, shocks=("z_w", "z_m"), arrival=arrival),
             spending=("c_w", "c_m", "c"),
             utility=utility,
             consumption_range=(0.01, 100),
+            inverse_marginal_utility=restricted_inverse,
         )
         return Economy(
             periods=self.T,

@@ -1,0 +1,117 @@
+"""Building the within-period tables."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hhjax.declaration.formulas import arguments, evaluate, per_member
+from hhjax.declaration.model import Model, declare_at, varying_by_age
+from hhjax.engine.methods import declared_inverse, exact_solution, numerical_inverse
+from hhjax.engine.problem import Period, Problem
+from hhjax.engine.tables import FINER, Rows, Tables, conditions, row_conditions, solve_within_period
+from hhjax.household.inverse import InverseMarginalUtility, bounded_exp, invert_marginal_utility
+from hhjax.method import Method
+from hhjax.numerics.grids import subdivide
+from hhjax.numerics.roots import tolerance
+
+
+def tabulate(problem: Problem, method: Method) -> Tables:
+    count = problem.period.model.grids["C"]
+    assert isinstance(count, int)
+    first, last = (jnp.log(jnp.asarray(x, float)) for x in problem.household.consumption_range)
+    step = (last - first) / (count - 1)
+    C = jnp.exp(first + step * jnp.arange(count))
+    held, mu_node = row_conditions(problem)
+
+    def point(held: dict[str, Array], mu: Array, C: Array) -> tuple:
+        allocation, each = solve_within_period(problem, problem.variables(held), mu, C)
+        amounts = allocation.amounts
+        groups = (problem.household.spending, *problem.household.endowments)
+        shares = jnp.array(
+            [amounts[use] / sum(amounts[x] for x in group) for group in groups for use in group]
+        )
+        return allocation.value, allocation.marginal[0], each[0] - each[-1], shares, allocation.converged
+
+    rows = jax.vmap(jax.vmap(point, (None, None, 0)), (0, 0, None))
+    level, marginal, gap, shares, converged = rows(held, problem.weights[mu_node], C)
+    falling = jnp.diff(marginal, axis=1, prepend=jnp.inf) < 0
+    valid = converged & falling & (marginal > 0) & jnp.isfinite(gap)
+    every_row = jnp.arange(len(level), dtype=jnp.int32)[:, None]
+    inverse, holds = invert_marginal_utility(C, marginal), jnp.ones_like(valid)
+    if method.name == "egm":
+        holds = jnp.abs(declared_inverse(problem, marginal, every_row) / C - 1) < 100 * tolerance(C)
+    tables = Tables(first, step, level, marginal * C, gap, shares, inverse, C, C, C, valid, holds, method)
+    if method.name == "iegm" and method != Method():
+        inverse = _own_inverse(problem, tables, every_row)
+        holds &= jnp.isfinite(inverse.log_C).all()
+    C_by_W = bounded_exp(inverse.log_C)
+    fine_C = jax.vmap(subdivide, (0, None))(jax.lax.stop_gradient(C_by_W), FINER).astype(jnp.float32)
+    level_by_W = tables.utility(C_by_W, Rows(every_row))
+    return replace(
+        tables, inverse=inverse, inverse_holds=holds, C_by_W=C_by_W, level_by_W=level_by_W, fine_C=fine_C
+    )
+
+
+def _own_inverse(problem: Problem, tables: Tables, row: Array) -> InverseMarginalUtility:
+    """The inverse table on the nodes that a method asks for."""
+    method, marginal = tables.method, lambda C: exact_solution(problem, C, row)[1]
+
+    def nodes(low: Array, high: Array) -> Float[Array, "#rows nodes"]:
+        if isinstance(method.nodes, Sequence):
+            return jnp.asarray([method.nodes], float)
+        return low * (high / low) ** np.linspace(0, 1, method.nodes or tables.level.shape[1])[None]
+
+    if method.inverse == "flipping":
+        C = nodes(tables.lowest, tables.highest)
+        return invert_marginal_utility(C[0], marginal(C), method.interpolation)
+    W = nodes(tables.worth[:, -1:] / tables.highest, tables.worth[:, :1] / tables.lowest)[:, ::-1]
+    W = jnp.broadcast_to(W, (len(row), W.shape[1]))
+    return invert_marginal_utility(numerical_inverse(tables, marginal, W, row), W, method.interpolation)
+
+
+def _varies_by_age(model: Model, status: str) -> bool:
+    """Whether anything that a status's tables are made from depends on the period."""
+
+    def ingredients(t: Array) -> tuple:
+        problem = Period(model, t, 0).problems[status]
+        household = problem.household
+        variables = problem.variables({name: jnp.zeros((), jnp.int32) for name in conditions(problem)})
+        variables |= dict.fromkeys(["C", *problem.uses], jnp.ones(()))
+        amounts = [evaluate(amount, variables) for amount in household.endowments.values()]
+        return (
+            per_member(household.utility, variables, 1),
+            amounts,
+            problem.weights,
+            household.consumption_range,
+        )
+
+    household = Period(model, 0, 0).problems[status].household
+    if any("t" in arguments(formula) for formula in (household.utility, *household.endowments.values())):
+        return True
+    if not varying_by_age(model):
+        return False
+    try:
+        # vmap refuses out_axes=None for a result that depends on the mapped argument.
+        jax.eval_shape(jax.vmap(ingredients, out_axes=None), jnp.arange(2))
+    except ValueError:
+        return True
+    return False
+
+
+@partial(jax.jit, static_argnames="method")
+def tabulate_all(model: Model, method: Method) -> dict[str, Tables]:
+    """Each status's tables, with a leading axis of periods that has length 1 if all are alike."""
+    periods = declare_at(model, 0).periods
+
+    def by_period(status: str) -> Tables:
+        build = lambda t: tabulate(Period(model, t, 0).problems[status], method)
+        if _varies_by_age(model, status):
+            return jax.lax.map(build, jnp.arange(periods))
+        return jax.tree.map(lambda x: x[None], build(0))
+
+    return {status: by_period(status) for status in Period(model, 0, 0).problems}
