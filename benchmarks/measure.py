@@ -19,6 +19,13 @@ def timed(work):
     return result, time.perf_counter() - began
 
 
+def warm(work):
+    """The result of `work()` and its least seconds once compiled, from about a second of repeats."""
+    timed(work)
+    result, seconds = timed(work)
+    return result, min([seconds, *(timed(work)[1] for _ in range(min(int(1 / seconds), 50)))])
+
+
 def yard():
     """The best of seven runs of ten million linear interpolations in a table of 200 knots."""
     rng = np.random.default_rng(0)

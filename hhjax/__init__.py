@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from hhjax.declaration.model import parameter as parameter
     from hhjax.engine.population import Draw as Draw
     from hhjax.errors import CalibrationWarning as CalibrationWarning
+    from hhjax.errors import ClusterError as ClusterError
     from hhjax.errors import HhjaxError as HhjaxError
     from hhjax.errors import InputError as InputError
     from hhjax.errors import NumericalError as NumericalError
@@ -68,6 +69,7 @@ _HOMES = {
     "Assets": "declaration.economy",
     "Bootstrap": "estimation.inference",
     "CalibrationWarning": "errors",
+    "ClusterError": "errors",
     "Continuous": "declaration.economy",
     "Draw": "engine.population",
     "Economy": "declaration.economy",

@@ -1,6 +1,5 @@
 """The engine behind the public verbs: the solver of every declared model."""
 
-import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from hhjax.declaration.model import Model, check_model, declare_at
+from hhjax.declaration.model import Model, check_model, check_once, declare_at
 from hhjax.engine.backward import Outlook, solve_cell
-from hhjax.engine.devices import arrange, cell_of_slot, fit_slots, on_devices, to_one_device
+from hhjax.engine.devices import arrange, cell_of_slot, fit_slots, on_devices, to_one_device, to_this_process
 from hhjax.engine.diagnosis import (
     all_sound,
     check_columns,
@@ -31,6 +30,7 @@ from hhjax.engine.forward import (
     simulate_all,
 )
 from hhjax.engine.memory import check_memory, columns_that_fit
+from hhjax.engine.outline import outline
 from hhjax.engine.population import seat, stratified_cells
 from hhjax.engine.problem import Period, cell_shape
 from hhjax.engine.records import (
@@ -63,16 +63,16 @@ class Engine(Solver):
     methods = METHODS
 
     def periods(self, model: Model) -> int:
-        return declare_at(model, 0).periods
+        return outline(model).periods
 
     def check(self, model: Model) -> None:
         check_model(model)
 
     def solve(self, model: Model, method: Method, smoothing: Smoothing, progress: bool) -> Solved:
         check_memory(model, keep_all_cells=True)
-        with progress_bar(progress, "Solving", len(cell_of_slot(_cells(model))), "type"):
+        with progress_bar(progress, "Solving", len(cell_of_slot(outline(model).cells)), "type"):
             tables = checked_tables(model, method)
-            return Solved(tables, _solve(model, tables, smoothing, progress))
+            return Solved(tables, jax.tree.map(to_this_process, _solve(model, tables, smoothing, progress)))
 
     def is_sound(self, arrays: Solved) -> Bool[Array, ""]:
         return all_sound(arrays.tables, arrays.outlook.first_bad)
@@ -140,7 +140,7 @@ def solver_of(model: Any) -> Solver:
         raise InputError(f"Pass a model and not its class: write {model.__name__}().")
     if not isinstance(model, Model):
         raise InputError(f"Expected a hhjax.Model, not {type(model).__name__}.")
-    check_model(model)
+    check_once(model)
     return model._solver or Engine()
 
 
@@ -149,10 +149,6 @@ def method_for(solver: Solver, method: Method | str) -> Method:
     if method.name not in solver.methods:
         raise unknown("method", method.name, solver.methods, "for this model")
     return method
-
-
-def _cells(model: Model) -> int:
-    return math.prod(cell_shape(declare_at(model, 0)))
 
 
 def _solve_and_tick(
@@ -169,7 +165,7 @@ def _solve(model: Model, tables: dict[str, Tables], smoothing: Smoothing, progre
     def work(shared: tuple, cells: Array) -> Outlook:
         return jax.lax.map(lambda k: _solve_and_tick(progress, shared[0], shared[1], k, shared[2]), cells)
 
-    cells = _cells(model)
+    cells = outline(model).cells
     return on_devices(work, arrange(cells)[0], (model, tables, smoothing), jnp.asarray(cell_of_slot(cells)))
 
 
@@ -202,6 +198,7 @@ def simulate_leg(
     lives = entering_lives(model, population, key) if lives is None else lives
     leg: Any = (np.int32(first), np.int32(end), lives)
     record, _, lives = _simulate(model, arrays, population, key, smoothing, Leg(*leg))
+    lives = jax.tree.map(to_this_process, lives)
     assert lives is not None
     seats = find_seats(to_one_device(record.number), population.size)
     # Column by column, so that the panel is never in memory twice.

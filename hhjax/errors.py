@@ -20,6 +20,10 @@ class TooLargeError(HhjaxError, MemoryError):
     """A computation would not fit in memory."""
 
 
+class ClusterError(HhjaxError, RuntimeError):
+    """A cluster could not be joined, or one of its processes was lost."""
+
+
 class CalibrationWarning(UserWarning):
     """A calibration ended in a way that its user should hear of."""
 

@@ -8,6 +8,8 @@ import jax
 from jaxtyping import Array
 from tqdm.auto import tqdm
 
+from hhjax.cluster import is_first_process
+
 # Compiled programs call `_advance` by name, so that a new bar does not compile them again.
 _open_bars: list[tqdm] = []
 
@@ -24,7 +26,9 @@ def tick(after: Array) -> None:
 
 @contextmanager
 def progress_bar(show: bool, label: str, steps: int | None, unit: str) -> Iterator[tqdm]:
-    with tqdm(total=steps, desc=label, unit=unit, file=sys.stderr, disable=not show) as bar:
+    with tqdm(
+        total=steps, desc=label, unit=unit, file=sys.stderr, disable=not (show and is_first_process())
+    ) as bar:
         _open_bars.append(bar)
         try:
             yield bar

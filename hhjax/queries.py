@@ -127,6 +127,7 @@ def _evaluate(
                 x + interpolate_curve(problem.weights, S, inside)[0]
                 for x, S in zip(outside, surplus, strict=True)
             )
+            result |= {"S_w": V_w - outside[0], "S_m": V_m - outside[1]}
             result |= {"V_w": V_w, "V_m": V_m, "V": mu * V_w + (1 - mu) * V_m}
             result |= {
                 "mu_post": jnp.where(outcome.together, outcome.mu, mu),
@@ -151,7 +152,10 @@ def evaluate_at(
     size = math.prod(shape)
     if size == 0:
         raise InputError("The states are empty: give at least one point.")
-    flat = {name: jnp.broadcast_to(jnp.asarray(states[name], float), shape).ravel() for name in continuous}
+    # Each eager JAX operation would compile anew for every size of query.
+    xp: Any = jnp if is_traced(states) else np
+    real = jnp.result_type(float)
+    flat = {name: xp.broadcast_to(xp.asarray(states[name], real), shape).ravel() for name in continuous}
     groups = _groups(states["t"], cell_number(problem, states), shape)
     longest = max(len(members) for _, _, members in groups)
     # Sizes come in powers of two, so that few queries compile anew.
@@ -170,9 +174,10 @@ def evaluate_at(
                 model, tables, part, period, cell, {k: x[seats] for k, x in flat.items()}, problem.status
             )
         )
-    result = jax.tree.map(lambda *x: jnp.concatenate(x)[positions].reshape(*shape, *x[0].shape[1:]), *answers)
+    xp = jnp if is_traced(answers) else np
+    result = jax.tree.map(lambda *x: xp.concatenate(x)[positions].reshape(*shape, *x[0].shape[1:]), *answers)
     _check_answers(result, states, shape)
-    return result
+    return jax.device_put(result)
 
 
 def _groups(t: Any, cell: Any, shape: tuple[int, ...]) -> list[tuple[Any, Any, np.ndarray]]:

@@ -2,10 +2,13 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import jax
 
+from hhjax.cluster import join
 from hhjax.errors import InputError, check_count
 
 
@@ -13,7 +16,13 @@ def _usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def setup(precision: int = 64, *, cores: int | None = None, cache: str | Path | None = None) -> None:
+def setup(
+    precision: int = 64,
+    *,
+    cores: int | None = None,
+    cache: str | Path | None = None,
+    cluster: bool | Mapping[str, Any] = False,
+) -> None:
     """Configure JAX for hhjax. Call it first, before anything makes a JAX array.
 
     Args:
@@ -21,6 +30,8 @@ def setup(precision: int = 64, *, cores: int | None = None, cache: str | Path | 
         cores: How many CPU cores solve different types at once; by default all. Without
             `setup`, JAX has one CPU device and types are solved in turn.
         cache: A folder in which compiled programs persist between processes.
+        cluster: Join other processes that run the same program: True under SLURM or Open
+            MPI, or else the arguments of `jax.distributed.initialize`.
     """
     if precision not in (32, 64):
         raise InputError(f"precision must be 32 or 64, not {precision!r}.")
@@ -44,3 +55,6 @@ def setup(precision: int = 64, *, cores: int | None = None, cache: str | Path | 
     jax.config.update("jax_enable_x64", precision == 64)
     if cache is not None:
         jax.config.update("jax_compilation_cache_dir", str(Path(cache).expanduser()))
+        # Most of a small model's programs compile in under JAX's threshold of one second.
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    join(cluster)

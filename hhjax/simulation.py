@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import as_arrays
 from hhjax.declared import solver_of
 from hhjax.errors import InputError, check_count
@@ -21,6 +22,7 @@ def as_key(seed: Any) -> Array:
     return jax.random.key(jnp.asarray(seed, jnp.uint32), impl="threefry2x32")
 
 
+@naming_lost_processes()
 def simulate(solution: Solution, *, n: int | None = None, seed: ArrayLike = 0, initial: Any = None) -> Panel:
     """Simulate households through all periods. It works under jit, vmap, grad and jacfwd.
 

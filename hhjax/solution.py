@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool
 
+from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import Engine, method_for, solver_of
 from hhjax.display import solution_card
@@ -39,8 +40,9 @@ class Solution(eqx.Module):
         Returns:
             `C`, `savings`, `resources`, the value `V`, this period's utility `u`, and the
             declared choices, uses and outputs. For "married" these are of staying married
-            at `mu`, with `V_w`, `V_m`, `u_w` and `u_m`; `mu_post` and `divorce` are the
-            outcome of bargaining from it. Under taste shocks the choices are the likeliest,
+            at `mu`, with `V_w`, `V_m`, `u_w`, `u_m` and the surpluses over divorce `S_w` and
+            `S_m`; `mu_post` and `divorce` are the outcome of bargaining from it.
+            Under taste shocks the choices are the likeliest,
             and `probabilities` has each option's on its last axis. A model with a solver of
             its own lists its states and results on its page.
         """
@@ -54,6 +56,7 @@ class Solution(eqx.Module):
         return solution_card(self).html()
 
 
+@naming_lost_processes()
 def solve(
     model: Model, *, method: Method | str = "iegm", smoothing: Smoothing | bool = True, progress: bool = False
 ) -> Solution:

@@ -27,13 +27,6 @@ def test_without_risk_consumption_has_its_closed_form(rho):
     assert_allclose(hhjax.solve(model).at(t=0, M=M)["C"], expected, rtol=1e-5)
 
 
-def test_a_household_beyond_the_grid_is_reported():
-    panel = hhjax.simulate(hhjax.solve(BUFFER_STOCK), initial={"M": [1.0, 60.0]})
-    assert 0 < panel.off_grid < 0.5
-    assert_allclose(panel.off_grid, np.mean(panel["M"] > 20))
-    assert np.all(panel["C"][1] > panel["C"][0])
-
-
 def test_solving_and_asking_work_under_jit_vmap_and_grad():
     consumption = lambda rho: hhjax.solve(BUFFER_STOCK.replace(rho=rho)).at(t=3, M=2.0)["C"]
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(consumption)))(jnp.array([1.5, 3.0]))

@@ -12,6 +12,9 @@ MODEL = model_of(STATES).replace(**WITHIN["parameters"])
 METHODS = pytest.mark.parametrize(("exact", "tolerance"), [(True, 1e-6), (False, 1e-3)])
 
 
+OPTIMISE = True
+
+
 @pytest.fixture(scope="module")
 def solution():
     return hhjax.solve(model_of(STATES))

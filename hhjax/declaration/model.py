@@ -5,6 +5,7 @@ import inspect
 import operator
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from weakref import WeakValueDictionary
 
 import equinox as eqx
 import jax
@@ -29,6 +30,7 @@ Grid = int | tuple[float, ...] | None
 _ENGINE_GRIDS: dict[str, tuple[int | None, int]] = {"quadrature": (None, 1), "C": (64, 4)}
 _SETTING_TYPES = {kind.__name__: kind for kind in (int, bool, str)}
 _BOUNDS = {"above": operator.gt, "at_least": operator.ge, "below": operator.lt, "at_most": operator.le}
+_checked: "WeakValueDictionary[int, Model]" = WeakValueDictionary()
 
 
 def parameter(
@@ -137,7 +139,7 @@ class Model(eqx.Module):
             object.__setattr__(self, name, _convert(field, getattr(self, name)))
 
     def __check_init__(self) -> None:
-        check_model(self)
+        check_once(self)
 
     def __repr__(self) -> str:
         return model_card(self).text()
@@ -202,6 +204,13 @@ def as_arrays(tree: Tree) -> Tree:
     """All numbers in JAX's current precision, so that one compiled program serves."""
     cast = lambda x: jnp.asarray(x, float) if is_traced(x) else np.asarray(x, jnp.result_type(float))
     return jax.tree.map(cast, tree)
+
+
+def check_once(model: Model) -> None:
+    """A model is checked when it is built, but JAX's tree functions copy one without building it."""
+    if _checked.get(id(model)) is not model:
+        check_model(model)
+        _checked[id(model)] = model
 
 
 def check_model(model: Model) -> None:

@@ -6,14 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 
 def arrange(cells: int) -> tuple[int, int]:
     """How many devices to use and how many slots each works through. Spare slots repeat a cell."""
     rounds = -(-cells // jax.device_count())
-    return -(-cells // rounds), rounds
+    # Every process of a cluster must take part.
+    everyone = jax.process_count() > 1 and cells > 1
+    return jax.device_count() if everyone else -(-cells // rounds), rounds
 
 
 def cell_of_slot(cells: int) -> np.ndarray:
@@ -34,14 +36,22 @@ def on_devices(work: Callable[[Any, Any], Any], devices: int, shared: Any, split
     spread = jax.shard_map(
         work, mesh=mesh, in_specs=(PartitionSpec(), dealt), out_specs=dealt, check_vma=False
     )
-    return spread(shared, split)
+    if jax.process_count() == 1:
+        return spread(shared, split)
+    # No process can read another's share, so each gets the whole.
+    return jax.lax.with_sharding_constraint(spread(shared, split), NamedSharding(mesh, PartitionSpec()))
+
+
+def to_this_process(x: Any) -> Any:
+    """A plain copy of an array that the processes of a cluster hold together."""
+    return x if isinstance(x, np.ndarray | jax.core.Tracer) or x.is_fully_addressable else np.asarray(x)
 
 
 def to_one_device(x: Array) -> Array:
     """Collect an array that is spread over devices, unless a transformation is tracing it."""
-    return (
-        x if isinstance(x, jax.core.Tracer) or len(x.devices()) == 1 else jax.device_put(x, jax.devices()[0])
-    )
+    x = to_this_process(x)
+    spread = not isinstance(x, np.ndarray | jax.core.Tracer) and len(x.devices()) > 1
+    return jax.device_put(x, jax.local_devices()[0]) if spread else x
 
 
 def read_slot(x: Array, slot: Array | int, t: Array | int) -> Array:

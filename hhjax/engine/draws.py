@@ -10,10 +10,10 @@ Draws = dict[str, Float[Array, " households"]]
 
 
 def draw_name(problem: Problem, name: str) -> str:
-    """A person's own state has the same shock married or single."""
+    """A state has the same shock married or single, so one that both singles take stays common."""
     main = problem.period.main
     own = in_couple(name, problem.status[-1:], main.nodes)
-    return own if problem is main or own != name else f"{name} {problem.status}"
+    return own if problem is main or own != name or name in main.nodes else f"{name} {problem.status}"
 
 
 def draw_names(period: Period) -> list[str]:

@@ -157,7 +157,6 @@ def simulate_all(
     common = _Common(model, tables, smoothing, lives, None if leg is None else leg[:2], bits)
 
     def work(common: _Common, slots: tuple) -> tuple[Record, tuple]:
-        @recomputed
         def one_cell(results: Record, slot: tuple) -> tuple[Record, tuple]:
             cell, members, places, kept = slot
             outlook = outlook_of(common.model, common.tables, cell, common.smoothing, kept)
@@ -165,7 +164,8 @@ def simulate_all(
             return results, (outlook.first_bad, None if leg is None else lives)
 
         blank = blank_record(first, (seating.spare + 1, periods, seating.members.shape[-1]))
-        return lax.scan(one_cell, blank, slots)
+        # Reverse mode holds one cell at a time, which is no saving where there is only one.
+        return lax.scan(recomputed(one_cell) if len(slots[0]) > 1 else one_cell, blank, slots)
 
     slots = (seating.slot_cells, seating.members, seating.places, stored)
     record, (first_bad, last) = on_devices(work, seating.devices, common, slots)

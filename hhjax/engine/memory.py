@@ -2,6 +2,7 @@
 
 import math
 import os
+from functools import cache
 from pathlib import Path
 
 import jax
@@ -9,18 +10,18 @@ import jax.numpy as jnp
 
 from hhjax.declaration.model import Model
 from hhjax.engine.devices import arrange
-from hhjax.engine.problem import Period, cell_shape
-from hhjax.engine.records import column_names
+from hhjax.engine.outline import Outline, outline
 from hhjax.errors import TooLargeError
 
 _GIB = 2**30
 _MOST_FOR_A_JACOBIAN = 8 * _GIB
 
 
+@cache
 def _available_bytes() -> float:
-    device = jax.devices()[0]
+    device = jax.local_devices()[0]
     if device.platform != "cpu":
-        return (device.memory_stats() or {}).get("bytes_limit", math.inf) * jax.device_count()
+        return (device.memory_stats() or {}).get("bytes_limit", math.inf) * jax.local_device_count()
     try:
         physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
@@ -31,26 +32,24 @@ def _available_bytes() -> float:
         return physical
 
 
-def _bytes_needed(period: Period, keep_all_cells: bool, households: int) -> tuple[int, int]:
+def _bytes_needed(sizes: Outline, keep_all_cells: bool, households: int) -> tuple[int, int]:
     """For the solution and for the panel."""
-    size, periods = jnp.result_type(float).itemsize, period.economy.periods
-    devices, rounds = arrange(math.prod(cell_shape(period.economy)))
-    problems = period.problems.values()
-    stored = periods * sum(math.prod(p.shape) * (size + 8 * (p.members - 1)) for p in problems)
-    working = size * sum(math.prod(p.shape) * (12 * p.members + p.options) for p in problems)
-    panel = 3 * size * (len(column_names(period)) + 2) * periods * households // 2
-    return devices * ((rounds * keep_all_cells + 1) * stored + working), panel
+    size, (devices, rounds) = jnp.result_type(float).itemsize, arrange(sizes.cells)
+    stored = sizes.periods * sum(states * (size + 8 * (members - 1)) for states, members, _ in sizes.statuses)
+    working = size * sum(states * (12 * members + options) for states, members, options in sizes.statuses)
+    panel = 3 * size * (sizes.columns + 2) * sizes.periods * households // 2
+    return devices * rounds * keep_all_cells * stored + min(devices, jax.local_device_count()) * (
+        stored + working
+    ), panel
 
 
 def check_memory(model: Model, keep_all_cells: bool, households: int = 0) -> None:
     """Refuse at once a solution or a panel that cannot fit."""
-    period, available = Period(model, 0, 0), _available_bytes()
-    solution, panel = _bytes_needed(period, keep_all_cells, households)
+    sizes, available = outline(model), _available_bytes()
+    solution, panel = _bytes_needed(sizes, keep_all_cells, households)
     if solution + panel > available:
-        main = period.main
-        sizes = ({"mu": len(main.weights)} if main.members == 2 else {}) | main.sizes
-        counts = [" x ".join(f"{name}={n}" for name, n in sizes.items()), f"{period.economy.periods} periods"]
-        counts += [f"{math.prod(cell_shape(period.economy))} type cells"] * bool(period.types)
+        counts = [" x ".join(f"{name}={n}" for name, n in sizes.axes.items()), f"{sizes.periods} periods"]
+        counts += [f"{sizes.cells} type cells"] * (sizes.cells > 1)
         counts += [f"{households:,} households"] * bool(households)
         remedy = "Simulate fewer households" if panel > solution else "Use fewer nodes, with model.with_grids"
         raise TooLargeError(
@@ -61,5 +60,5 @@ def check_memory(model: Model, keep_all_cells: bool, households: int = 0) -> Non
 
 def columns_that_fit(model: Model, households: int) -> int:
     """How many columns of the moments' Jacobian to take at once."""
-    each = sum(_bytes_needed(Period(model, 0, 0), False, households))
+    each = sum(_bytes_needed(outline(model), False, households))
     return max(1, int(min(_available_bytes() / 2, _MOST_FOR_A_JACOBIAN) // each))

@@ -52,9 +52,9 @@ def tabulate(problem: Problem, method: Method) -> Tables:
     C_by_W = bounded_exp(inverse.log_C)
     fine_C = jax.vmap(subdivide, (0, None))(jax.lax.stop_gradient(C_by_W), FINER).astype(jnp.float32)
     level_by_W = tables.utility(C_by_W, Rows(every_row))
-    return replace(
-        tables, inverse=inverse, inverse_holds=holds, C_by_W=C_by_W, level_by_W=level_by_W, fine_C=fine_C
-    )
+    tables = replace(tables, inverse=inverse, C_by_W=C_by_W, level_by_W=level_by_W, fine_C=fine_C)
+    # How the inverse was built is of no concern to the solver, which would compile anew for it.
+    return replace(tables, inverse_holds=holds, method=Method(method.name, allocation=method.allocation))
 
 
 def _own_inverse(problem: Problem, tables: Tables, row: Array) -> InverseMarginalUtility:

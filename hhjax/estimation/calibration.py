@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model
 from hhjax.declared import solver_of
 from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count, unknown
@@ -142,6 +143,7 @@ def _fingerprint(thing: Any, depth: int = 0) -> Any:
     return thing if isinstance(thing, str | int | float | None) else type(thing).__name__
 
 
+@naming_lost_processes()
 def calibrate(
     model: Model,
     targets: Any,

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hhjax.cluster import is_first_process
 from hhjax.errors import InputError
 
 _FORMAT, _VERSION = "hhjax calibration checkpoint", 1
@@ -63,7 +64,7 @@ class Journal:
 
     def _write(self) -> None:
         """Replace the file in one step, so that a kill leaves the old one or the new."""
-        if self._path is None:
+        if self._path is None or not is_first_process():
             return
         stored = {
             "format": _FORMAT,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import method_for, solver_of
 from hhjax.errors import NumericalError
@@ -15,6 +16,7 @@ from hhjax.smoothing import Smoothing, as_smoothing
 from hhjax.solver import Moments, Summary
 
 
+@naming_lost_processes()
 def moments(
     model: Model,
     *,

@@ -22,6 +22,7 @@ class BufferStock(Model):
     sigma_xi: float = parameter(0.1, at_least=0)  # transitory shocks
 
     default_grids: ClassVar = {"M": 600, "C": 256}
+    units: ClassVar = dict.fromkeys(("M", "C", "savings", "resources"), "years of permanent income")
 
     def declare(self) -> Economy:
         growth = lambda psi: self.G * lognormal(psi, self.sigma_psi)

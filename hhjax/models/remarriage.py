@@ -51,7 +51,10 @@ class Remarriage(Model):
     sigma_partner: float = parameter(0.5, at_least=0)
 
     default_grids: ClassVar = {"A": 50, "psi": 21, "mu": 21, "psi_bargaining": 121}
-    units: ClassVar = {"psi": "utils", "mu": "her weight"}
+    units: ClassVar = {
+        "psi": "utils",
+        **dict.fromkeys(("A", "C", "c", "savings", "resources"), "units of income"),
+    }
 
     def declare(self) -> Economy:
         love = Continuous(

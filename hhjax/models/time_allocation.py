@@ -77,6 +77,13 @@ class TimeAllocation(Model):
 
     default_grids: ClassVar = {"A": 16, "psi": 11, "mu": 13, "K": 9, "psi_bargaining": 51}
     coarse_grids: ClassVar = {"A": 8, "psi": 7, "mu": 5, "K": 6, "psi_bargaining": 25}
+    units: ClassVar = {
+        **dict.fromkeys(
+            ("A", "C", "c", "savings", "resources", "earnings"), "money units, $10,000 by default"
+        ),
+        **dict.fromkeys(("l", "h", "f"), "share of waking time"),
+        "psi": "utils",
+    }
     calibrated: ClassVar = (
         *("lambda_w", "lambda_m", "gamma_w", "gamma_m", "sigma_e", "eta_w", "eta_m"),
         *("phi_w", "phi_m", "alpha_Q", "alpha_c", "alpha_h", "sigma_psi"),

@@ -33,6 +33,7 @@ class Unitary(Model):
     sigma_m: float = parameter(0.1, at_least=0)
 
     default_grids: ClassVar = {"M": 600, "C": 128}
+    units: ClassVar = dict.fromkeys(("M", "C", "c", "savings", "resources"), "units of income")
 
     def declare(self) -> Economy:
         def own(c_j: Array, c: Array, rho: float, phi: float) -> Array:

@@ -1,0 +1,39 @@
+"""One process of the cluster test: cluster_job.py PORT PROCESS CHECKPOINT [TRIALS BEFORE IT DIES]."""
+
+import json
+import os
+import sys
+
+import jax
+
+import hhjax
+from hhjax.estimation.objective import Simulator
+
+MODEL = hhjax.models.BufferStock(T=4).with_grids(M=20, C=16, quadrature=3)
+N = 10_001
+
+
+def work(checkpoint):
+    fit = hhjax.calibrate(MODEL, {"mean_savings": 0.5}, ["beta"], n=N, checkpoint=checkpoint, progress=False)
+    savings = lambda beta: hhjax.moments(MODEL.replace(beta=beta), n=N)["mean_savings"]
+    value, slope = jax.jit(jax.value_and_grad(savings))(0.95)
+    return {"savings": float(value), "slope": float(slope), "beta": fit.parameters["beta"]}
+
+
+def die_after(trials):
+    evaluate, left = Simulator.moments, iter(range(trials))
+    Simulator.moments = lambda *arguments: os._exit(9) if next(left, None) is None else evaluate(*arguments)
+
+
+if __name__ == "__main__":
+    port, process, checkpoint, *trials = sys.argv[1:]
+    cluster = {"coordinator_address": f"127.0.0.1:{port}", "num_processes": 2, "process_id": int(process)}
+    hhjax.setup(cores=1, cluster=cluster | {"heartbeat_timeout_seconds": 30, "shutdown_timeout_seconds": 60})
+    jax.config.update("jax_disable_most_optimizations", True)
+    if trials:
+        die_after(int(trials[0]))
+    try:
+        print(json.dumps(work(checkpoint)))
+    except hhjax.ClusterError as error:
+        print(error, file=sys.stderr, flush=True)
+        os._exit(2)

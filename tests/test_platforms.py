@@ -1,0 +1,80 @@
+"""Other precisions, devices and processes give the same results, and programs lower for a GPU."""
+
+import json
+import re
+import socket
+import subprocess
+import sys
+
+import cluster_job
+import jax
+import numpy as np
+import pytest
+from cluster_job import MODEL, N
+from numpy.testing import assert_allclose
+
+import hhjax
+from hhjax.engine import population
+from hhjax.numerics import staging
+
+
+def run_pair(checkpoint, *second_dies_after):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    commands = [[port, 0, checkpoint], [port, 1, checkpoint, *second_dies_after]]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    pair = [subprocess.Popen([sys.executable, cluster_job.__file__, *map(str, x)], **pipes) for x in commands]
+    try:
+        return [(*process.communicate(timeout=400), process.returncode) for process in pair]
+    finally:
+        for process in pair:
+            process.kill()
+
+
+def test_two_processes_survive_a_death_and_equal_one(tmp_path):
+    checkpoint = tmp_path / "run.json"
+    (_, complaint, status), _ = run_pair(checkpoint, 2)
+    assert status == 2
+    assert "Another process of the cluster has stopped" in complaint
+    assert len(json.loads(checkpoint.read_text())["results"]) == 3
+
+    expected = cluster_job.work(None)
+    for output, complaint, status in run_pair(checkpoint):
+        assert status == 0, complaint
+        assert json.loads(output.splitlines()[-1]) == pytest.approx(expected, rel=1e-9)
+
+
+def test_devices_and_chunks_leave_no_mark_on_the_panel(monkeypatch):
+    solution = hhjax.solve(MODEL)
+    spread = hhjax.simulate(solution, n=N)
+    monkeypatch.setattr(population, "_FEWEST_ON_A_DEVICE", N)
+    monkeypatch.setattr(staging, "_CPU_BLOCK", 2**9)
+    assert_allclose(hhjax.simulate(solution, n=N)["C"], spread["C"], rtol=1e-13)
+
+
+def test_a_float32_calibration_converges_near_float64s():
+    exact = hhjax.calibrate(MODEL, {"mean_savings": 0.5}, ["beta"], n=N, progress=False)
+    with jax.enable_x64(False):
+        fit = hhjax.calibrate(MODEL, {"mean_savings": 0.5}, ["beta"], n=N, progress=False)
+        assert hhjax.moments(fit.model, n=N)["mean_C"].dtype == np.float32
+    assert fit.converged
+    assert_allclose(fit.parameters, exact.parameters, rtol=0.005)
+
+
+def test_solving_simulating_and_the_gradient_lower_for_cuda_without_callbacks(monkeypatch):
+    monkeypatch.setattr(staging, "on_cpu", lambda: False)
+    model = hhjax.models.Remarriage(T=3).with_grids(A=7, psi=5, mu=5, psi_bargaining=9)
+
+    def married(sigma):
+        panel = hhjax.simulate(hhjax.solve(model.replace(sigma_psi=sigma)), n=50)
+        return panel.mean(panel["married"])
+
+    with jax.enable_x64(False):
+        program = jax.export.export(jax.jit(jax.value_and_grad(married)), platforms=["cuda"])(0.1)
+        text = program.mlir_module()
+    assert "callback" not in text
+    assert "f64" not in text
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("HIGHEST" in product for product in products)
