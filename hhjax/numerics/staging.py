@@ -7,6 +7,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
 
 Result = TypeVar("Result")
@@ -34,16 +37,26 @@ def when(condition: Array, compute: Callable[[], Result]) -> Result:
     return lax.cond(condition, traced, zeros)
 
 
-def stage(compute: Callable[[], Result]) -> Result:
-    """Run `compute` once and keep its result in memory.
+def _opaque_identity(x: Array) -> Array:
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(lambda kept: kept)(x)
 
-    XLA's CPU compiler fuses a producer into every gather or slice that reads it, and so
-    computes it many times over. It drops `optimization_barrier` before it fuses, but it
-    never fuses across a conditional whose predicate it cannot see.
-    """
-    if not on_cpu():
-        return compute()
-    return when(lax.optimization_barrier(jnp.array(True)), compute)
+
+# XLA's CPU compiler fuses a producer into every gather or slice that reads it, and so computes it
+# many times over. It drops `optimization_barrier` before it fuses, but it never fuses across a call
+# that it may not inline. As a primitive, that call costs nothing to differentiate or batch.
+_keep = Primitive("keep_in_memory")
+_keep.def_impl(lambda x: x)
+_keep.def_abstract_eval(lambda x: x)
+ad.deflinear2(_keep, lambda cotangent, _: [_keep.bind(cotangent)])
+batching.defvectorized(_keep)
+mlir.register_lowering(_keep, lambda _, x: [x])
+mlir.register_lowering(_keep, mlir.lower_fun(_opaque_identity, multiple_results=False), platform="cpu")
+
+
+def stage(compute: Callable[[], Result]) -> Result:
+    """Work out each array of the result once and keep it in memory. Only a CPU needs this."""
+    return jax.tree.map(_keep.bind, compute())
 
 
 def divisor_near(count: int, target: int) -> int:
