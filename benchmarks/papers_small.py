@@ -32,7 +32,12 @@ def table_1():
     buffer_stock, remarriage = BufferStock().with_grids(quadrature=5), Remarriage().with_grids(quadrature=5)
     cases = (
         (buffer_stock.with_grids(M=skewed(0, 5, 100)), {"M": 500}, (0.1, 10), CLASSICAL),
-        (remarriage, {"A": 150, "psi": 61, "mu": 31}, (1e-6, 30), {k: x for k, x in CLASSICAL.items() if x != "egm"}),
+        (
+            remarriage,
+            {"A": 150, "psi": 61, "mu": 31},
+            (1e-6, 30),
+            {k: x for k, x in CLASSICAL.items() if x != "egm"},
+        ),
     )
     lifetime = lambda solution: accuracy.lifetime_utility(hhjax.simulate(solution, n=N)).iloc[:, 0].mean()
     for model, dense, ends, classical in cases:
@@ -51,7 +56,10 @@ def tables_2_and_3():
     nested = {"VFI, nested": Method("vfi", allocation="nested")}
     nested["VFI, simultaneous"] = Method("vfi", allocation="simultaneous")
     nested["EGM, numerical, nested"] = Method("egm-numerical", allocation="nested")
-    tables = {f"iEGM, linear, {k}": Method(nodes=skewed(0.1, 20, k), interpolation="linear") for k in (25, 50, 75, 100, 200)}
+    tables = {
+        f"iEGM, linear, {k}": Method(nodes=skewed(0.1, 20, k), interpolation="linear")
+        for k in (25, 50, 75, 100, 200)
+    }
     tables |= {"iEGM, cubic, 25": Method(nodes=25), "iEGM": "iegm"}
     points = {"M": np.linspace(0.5, 5, 100)}
     for label, model, exact in (

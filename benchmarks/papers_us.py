@@ -20,18 +20,24 @@ def figures_1_and_2():
     W = hhjax.within_period(Unitary(), C=C)["dU_dC"]
     figure = Figure((8, 3), layout="constrained")
     names = ("Total consumption C", "Marginal value of wealth W")
-    for ax, title, turn in zip(figure.subplots(1, 2), ("Marginal utility", "Axes flipped"), (1, -1), strict=True):
+    for ax, title, turn in zip(
+        figure.subplots(1, 2), ("Marginal utility", "Axes flipped"), (1, -1), strict=True
+    ):
         ax.plot(*(C, W)[::turn], "o-")
         ax.set(title=title, xlabel=names[::turn][0], ylabel=names[::turn][1])
     yield "figure-1", figure
 
     C, mu = np.meshgrid(np.geomspace(1, 30, 25), np.linspace(0.05, 0.95, 19))
     full_time = 40 / 112
-    W = hhjax.within_period(TimeAllocation(), status="married", C=C, mu=mu, l_w=full_time, l_m=full_time)["dU_dC"]
+    W = hhjax.within_period(TimeAllocation(), status="married", C=C, mu=mu, l_w=full_time, l_m=full_time)[
+        "dU_dC"
+    ]
     figure = Figure((9, 4), layout="constrained")
     axes = figure.subplots(1, 2, subplot_kw={"projection": "3d"})
     names = ("C ($10,000)", "W")
-    for ax, title, turn in zip(axes, ("Marginal utility, both full time", "Axes flipped"), (1, -1), strict=True):
+    for ax, title, turn in zip(
+        axes, ("Marginal utility, both full time", "Axes flipped"), (1, -1), strict=True
+    ):
         x, z = (C, np.asarray(W))[::turn]
         ax.plot_surface(x, mu, z, cmap="viridis")
         ax.set(title=title, xlabel=names[::turn][0], ylabel="Her weight", zlabel=names[::turn][1])
@@ -76,7 +82,12 @@ def inequality(panel, measure):
 
 def table_8_and_figures_3_and_4():
     own = lambda name: lambda panel, sex: panel[f"{name}_{sex}"]
-    shown = {"Human capital": own("K"), "Hours": own("l"), "Earnings": own("earnings"), "Consumption": consumption}
+    shown = {
+        "Human capital": own("K"),
+        "Hours": own("l"),
+        "Earnings": own("earnings"),
+        "Consumption": consumption,
+    }
     groups = {"Less skilled": lambda type: type < 2, "High skilled": lambda type: type >= 2}
     figures = {group: Figure((11, 2.8), layout="constrained") for group in groups}
     axes = {group: figure.subplots(1, len(shown)) for group, figure in figures.items()}

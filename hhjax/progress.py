@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import jax
 from jaxtyping import Array
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from hhjax.cluster import is_first_process
 

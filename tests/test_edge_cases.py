@@ -73,7 +73,9 @@ def test_no_assets_and_no_income():
 
 
 def test_three_times_the_top_of_the_grid():
-    _, panel, _ = assert_closed_form(SAFE, 90.0, rtol=1e-2)
+    """Values continue beyond the grid as they would at rho = 2, so only there is a closed form in reach."""
+    assert run(SAFE, 30.0)[2]["C"] < run(SAFE, 90.0)[2]["C"] < 30
+    _, panel, _ = assert_closed_form(SAFE.replace(rho_w=2, rho_m=2), 90.0, rtol=1e-2)
     assert_allclose(panel.off_grid, np.mean(panel["M"] > 30))
     assert 0.5 < panel.off_grid < 1
 

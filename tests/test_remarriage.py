@@ -42,7 +42,7 @@ def test_a_woman_of_an_unequal_pair_lives_up_to_her_value():
     frame = hhjax.simulate(solution, n=N).to_frame()
     first, later = frame[frame.t == 0], frame[frame.t > 0]
     assert_array_equal(frame.married.astype(int).diff()[later.index], 1.0 * later.wedding - later.divorce)
-    assert frame.mu.std() > 0.03
+    assert frame.mu[frame.wedding].max() < 0.5  # she brings less
     brought = frame.savings_single_w.shift()[frame.wedding]
     assert_allclose(frame.A[frame.wedding], 2 * brought)
 

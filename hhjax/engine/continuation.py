@@ -70,13 +70,11 @@ def value_of_entering_married(
     def block(coarse: Float[Array, "2 mu nodes batch"]) -> Array:
         def refine(rows: Array) -> Array:
             return stage(
-                lambda: total(
-                    [w[None, :, None] * rows[:, between.start + k] for k, w in enumerate(between.weights)]
-                )
+                total([w[None, :, None] * rows[:, between.start + k] for k, w in enumerate(between.weights)])
             )
 
         refined = [refine(rows) for rows in coarse]
-        kept = stage(lambda: gains(*(rows.reshape(len(rows), -1) for rows in refined)))
+        kept = stage(gains(*(rows.reshape(len(rows), -1) for rows in refined)))
         return jnp.stack([expect(shock, x.reshape(refined[0].shape), 1) for x in kept])
 
     columns = jnp.moveaxis(surplus, axis, 2)

@@ -102,7 +102,7 @@ def finalists(problem: Problem, found: Envelope, extra: Float[Array, "options po
     """
     stride = len(problem.savings) + 1
     extra = lax.stop_gradient(extra)
-    options = lambda: [
+    options = [
         (found.value[:, k] + extra[k][None], found.segment[:, k] + k * stride) for k in range(problem.options)
     ]
     best = best_two(options) if problem.options > 1 else [found.segment[:, 0]]
@@ -127,4 +127,4 @@ def plan(
     saver: Saver, rows: Rows, cell: Cell, continuation: Array, resources: Values, savings: Values
 ) -> Plan:
     C = resources - savings
-    return Plan(savings, C, stage(lambda: saver.utility(C, rows) + cell.value(continuation, savings)))
+    return Plan(savings, C, stage(saver.utility(C, rows) + cell.value(continuation, savings)))

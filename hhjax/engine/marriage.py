@@ -9,7 +9,7 @@ from hhjax.declaration.economy import SEXES, Marriage, in_couple
 from hhjax.declaration.formulas import evaluate, per_member
 from hhjax.engine.problem import Period, Problem, States
 from hhjax.numerics.curves import curve, slopes
-from hhjax.numerics.interpolation import Stencil, at_node, cubic_stencil, interpolate, linear_stencil, pick
+from hhjax.numerics.interpolation import at_node, cubic_stencil, interpolate, linear_stencil, pick
 from hhjax.numerics.staging import stage
 
 
@@ -67,10 +67,7 @@ def surplus_at(couple: Problem, surplus: Array, states: States) -> Float[Array, 
     there. A passive state, such as match quality, needs the cubic.
     """
 
-    def stencils() -> list[Stencil]:
-        passive = [cubic_stencil(couple.nodes[name], states[name]) for name in couple.passive]
-        return passive + couple.stencils(states, linear_stencil)[len(passive) :]
-
-    where = stage(stencils)
-    rows = stage(lambda: interpolate(surplus, where))
-    return stage(lambda: jnp.moveaxis(rows, (-2, -1), (0, 1)))
+    passive = [cubic_stencil(couple.nodes[name], states[name]) for name in couple.passive]
+    where = stage(passive + couple.stencils(states, linear_stencil)[len(passive) :])
+    rows = stage(interpolate(surplus, where))
+    return stage(jnp.moveaxis(rows, (-2, -1), (0, 1)))

@@ -59,8 +59,8 @@ def court(
     # A stored surplus is over divorcing, with its split of assets and its cost.
     over_divorce = surplus_at(couple, surplus, states)
     alone = [value_at(singles[s], single_values[singles[s].status], people[s]) for s in SEXES]
-    shifts = stage(lambda: jnp.stack(outside_options(period, single_values, states)) - jnp.stack(alone))
-    S_w, S_m = stage(lambda: jnp.unstack(over_divorce + shifts[:, None]))
+    shifts = stage(jnp.stack(outside_options(period, single_values, states)) - jnp.stack(alone))
+    S_w, S_m = stage(jnp.unstack(over_divorce + shifts[:, None]))
     return Courtship(states, nash_bargain(couple.weights, S_w, S_m, marriage_of(period).nash_power))
 
 

@@ -106,7 +106,7 @@ class Saver(NamedTuple):
                 cell, continuation, resources, nodes[0], lambda W: self.consumption(W, rows)
             )
         if self.allocation == "simultaneous":
-            return stage(lambda: self._choose_all_at_once(rows.row, cell, continuation, resources))
+            return stage(self._choose_all_at_once(rows.row, cell, continuation, resources))
         return savings_by_search(cell, continuation, resources, nodes, lambda C: self.utility(C, rows))
 
     def _choose_all_at_once(self, row: Array, cell: Cell, continuation: Window, resources: Values) -> Values:

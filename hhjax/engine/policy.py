@@ -44,10 +44,8 @@ class Policy(NamedTuple):
 
 def make_policy(problem: Problem, tables: Tables, continuation: Array) -> Policy:
     fixed, savings, values = lax.stop_gradient((tables, problem.savings, continuation))
-    marginal = stage(lambda: jax.vmap(slopes, (None, 0))(savings, values.reshape(-1, len(savings))))
-    return Policy(
-        problem, tables, continuation, stage(lambda: fixed.search_position(marginal).astype(jnp.float32))
-    )
+    marginal = stage(jax.vmap(slopes, (None, 0))(savings, values.reshape(-1, len(savings))))
+    return Policy(problem, tables, continuation, stage(fixed.search_position(marginal).astype(jnp.float32)))
 
 
 class Candidate(NamedTuple):
@@ -95,7 +93,7 @@ def _nearby_rows(problem: Problem, held: States, mu: Values) -> list[tuple[Array
 
 def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[Envelope, Array]:
     """Each option's best segment as (1, options, households), and what adds to its value."""
-    problem, fixed = policy.problem, lambda compute: lax.stop_gradient(stage(compute))
+    problem, fixed = policy.problem, lambda arrays: lax.stop_gradient(stage(arrays))
     tables, savings, ahead, states, mu = lax.stop_gradient(
         (policy.tables, problem.savings, policy.continuation, states, mu)
     )
@@ -104,26 +102,24 @@ def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[
     held = states | {name: index[..., None] for name, index in choices.items()}
     shape = (*(len(x) for x in problem.choices.values()), len(mu))
     by_option = lambda tree: jax.tree.map(lambda x: jnp.broadcast_to(x, shape).reshape(-1, len(mu)), tree)
-    resources, rows = fixed(lambda: by_option((problem.resources(held), rows_of(problem, held, mu))))
-    corners = fixed(lambda: by_option(_nearby_rows(problem, held, mu)))
+    resources, rows = fixed(by_option((problem.resources(held), rows_of(problem, held, mu))))
+    corners = fixed(by_option(_nearby_rows(problem, held, mu)))
 
     # With assets the only state, all households are queries to the same rows.
     shared = len(policy.positions) == 1
     turn = (lambda x: jnp.swapaxes(x, 0, 2)) if shared else (lambda x: x)
     own_corners, own_rows = jax.tree.map(lambda x: x[:, : 1 if shared else None], (corners, rows))
-    mixed = lambda: total(
-        [w.astype(jnp.float32)[..., None] * pick(policy.positions, r) for r, w in own_corners]
-    )
+    mixed = total([w.astype(jnp.float32)[..., None] * pick(policy.positions, r) for r, w in own_corners])
     positions = stage(mixed)
     along_row = jax.tree.map(lambda x: x[..., None], own_rows)
-    endogenous = stage(lambda: savings.astype(jnp.float32) + tables.rough_consumption(positions, along_row))
+    endogenous = stage(savings.astype(jnp.float32) + tables.rough_consumption(positions, along_row))
     first_of_row = jnp.arange(0, endogenous.size, len(savings), dtype=jnp.int32).reshape(endogenous.shape[:2])
 
     def roughly(node: Array) -> Array:
         return total([weight * pick(ahead.ravel(), row * len(savings) + node) for row, weight in corners])
 
     def value_on(segment: Array) -> Array:
-        cell = stage(lambda: cell_of(savings, turn(segment)[0]))
+        cell = stage(cell_of(savings, turn(segment)[0]))
 
         def saved() -> Array:
             m0, m1 = (pick(endogenous.ravel(), first_of_row + cell.numbers[k]) for k in (1, 2))
@@ -131,7 +127,7 @@ def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[
             line = cell.nodes[1] + (resources - m0) * width / jnp.maximum(m1 - m0, 0.1 * width)
             return jnp.maximum(jnp.minimum(line, resources), savings[0])
 
-        amount, window = stage(saved), stage(lambda: roughly(cell.numbers))
+        amount, window = stage(saved()), stage(roughly(cell.numbers))
         return turn((tables.utility(resources - amount, rows) + cell.value(window, amount))[None])
 
     found = best_segment(lambda: jnp.moveaxis(endogenous, -1, 0), turn(resources[None]), value_on)
@@ -141,22 +137,20 @@ def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[
         # Lines misjudge the return to experience and the like. The error hardly varies with
         # assets, so measuring it at one node is enough to rank the options.
         node = jnp.minimum(found.segment[0, -1], len(savings) - 1)
-        where = fixed(lambda: _end_of_period(problem, held, mu, node))
-        extra += by_option(fixed(lambda: interpolate(ahead, where))) - roughly(node)
+        where = fixed(_end_of_period(problem, held, mu, node))
+        extra += by_option(fixed(interpolate(ahead, where))) - roughly(node)
     return found, extra
 
 
 def _look_closely(policy: Policy, states: States, mu: Values, tastes: Array, labels: Array) -> Candidate:
     problem = policy.problem
-    option, cell = stage(lambda: unpack(problem, labels))
+    option, cell = stage(unpack(problem, labels))
     held = states | problem.choice_indices(option)
-    resources = stage(lambda: jnp.broadcast_to(problem.resources(held), labels.shape))
-    where = stage(lambda: _end_of_period(problem, held, mu, cell.numbers))
-    rows = stage(lambda: rows_of(problem, held, mu))
-    saver, window = Saver(problem, policy.tables), stage(lambda: interpolate(policy.continuation, where))
-    chosen = plan(
-        saver, rows, cell, window, resources, stage(lambda: saver.savings(rows, cell, window, resources))
-    )
+    resources = stage(jnp.broadcast_to(problem.resources(held), labels.shape))
+    where = stage(_end_of_period(problem, held, mu, cell.numbers))
+    rows = stage(rows_of(problem, held, mu))
+    saver, window = Saver(problem, policy.tables), stage(interpolate(policy.continuation, where))
+    chosen = plan(saver, rows, cell, window, resources, stage(saver.savings(rows, cell, window, resources)))
     extra = weighted(mu, problem.bonus(held)) + take(tastes, option)
     return Candidate(option, resources, chosen._replace(value=chosen.value + extra))
 
@@ -176,7 +170,7 @@ def decide(policy: Policy, states: States, mu: Values, tastes: Array | None = No
     both = _look_closely(policy, states, mu, tastes, labels)
     overturned = both.plan.value[-1] > both.plan.value[0]
     ranked = lambda k: jax.tree.map(lambda x: jnp.where(overturned, x[-1 - k], x[k]), both)
-    return stage(lambda: [ranked(k) for k in range(len(labels))])
+    return stage([ranked(k) for k in range(len(labels))])
 
 
 def describe(policy: Policy, states: States, mu: Values, candidate: Candidate) -> dict[str, Values]:
@@ -188,7 +182,7 @@ def describe(policy: Policy, states: States, mu: Values, candidate: Candidate) -
     result |= {"resources": candidate.resources, "C": C, "savings": candidate.plan.savings}
     # With nothing to spend, formulas see the least consumption that the tables hold.
     least = jnp.maximum(C, tables.lowest)
-    amounts = stage(lambda: tables.allocation(problem, variables, least, rows))
+    amounts = stage(tables.allocation(problem, variables, least, rows))
     variables |= result | amounts | {"C": least, "mu": mu}
     result |= {k: x * (C / least) if k in problem.household.spending else x for k, x in amounts.items()}
     result |= {name: evaluate(formula, variables) for name, formula in problem.household.outputs.items()}

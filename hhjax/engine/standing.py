@@ -73,9 +73,7 @@ def _renegotiate(period: Period, surplus: Array, lives: Lives, nash_at_first: bo
     couple, marriage = period.main, marriage_of(period)
     states = lives.states[couple.status]
     S_w, S_m = surplus_at(couple, surplus, states)
-    outcome = stage(
-        lambda: bargain(marriage.commitment, couple.weights, S_w, S_m, lives.mu, marriage.nash_power)
-    )
+    outcome = stage(bargain(marriage.commitment, couple.weights, S_w, S_m, lives.mu, marriage.nash_power))
     if not nash_at_first:
         return outcome
     # A couple that fails to form pays no cost of divorce.

@@ -103,12 +103,12 @@ class Tables(eqx.Module):
 
     def _stencil(self, C: Values) -> Stencil:
         count = self.level.shape[1]
-        return even_cubic_stencil(jnp.minimum(stage(lambda: self._position(C)), count - 1), count)
+        return even_cubic_stencil(jnp.minimum(stage(self._position(C)), count - 1), count)
 
     def utility(self, C: Values, rows: Rows) -> Values:
         """U(C). Below the table it follows the tangent, so that no budget gives NaN."""
         count = self.level.shape[1]
-        position = stage(lambda: self._position(C))
+        position = stage(self._position(C))
         cell = jnp.clip(position.astype(jnp.int32), 0, count - 2)
         share = jnp.minimum(position - cell, 1)
         above, below = position - cell - share, jnp.minimum(C / self.lowest - 1, 0)
@@ -157,7 +157,7 @@ class Tables(eqx.Module):
 
     def respond(self, W: Values, row: Array) -> tuple[Values, Values]:
         """C and U(C) at marginal utility W by linear look-ups: enough to find the best segment."""
-        position = stage(lambda: self.search_position(W))
+        position = stage(self.search_position(W))
         return _on_line(self.C_by_W, row, position), _on_line(self.level_by_W, row, position)
 
     def allocation(

@@ -46,7 +46,7 @@ def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandw
     held = {name: x[:, None, None] for name, x in problem.choice_indices(jnp.arange(options)).items()}
     held |= problem.flat_nodes(problem.active)
     resources = problem.resources({**held, problem.asset: problem.asset_nodes[:, None, None, None]})
-    resources = stage(lambda: jnp.broadcast_to(resources, (assets, options, 1, active)))
+    resources = stage(jnp.broadcast_to(resources, (assets, options, 1, active)))
     matrices = drift_matrices(problem)
     passive_nodes = problem.flat_nodes(problem.passive)
     active_shape = problem.shape[2 + len(problem.passive) :]
@@ -54,7 +54,7 @@ def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandw
     def at_weight(step: tuple[Array, Channels]) -> Channels:
         mu_node, future = step
         rows = jnp.broadcast_to(row_of(problem, held, mu_node), (options, 1, active))
-        corner = stage(lambda: tables.utility(resources - problem.savings[0], Rows(rows)))
+        corner = stage(tables.utility(resources - problem.savings[0], Rows(rows)))
 
         def block(index: Array) -> Channels:
             batch = (options, len(index), active)
@@ -63,7 +63,7 @@ def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandw
             )
             states = held | {name: pick(nodes, index)[:, None] for name, nodes in passive_nodes.items()}
             bonus = as_channels(problem.weights[mu_node], problem.bonus(states))
-            per_option = lambda x: stage(lambda: spread(by_option(problem, matrices, pick(x, index))))
+            per_option = lambda x: stage(spread(by_option(problem, matrices, pick(x, index))))
             rows_ahead = [per_option(x) for x in future]
             values = _solve_block(
                 problem,
@@ -96,9 +96,7 @@ def _search(
     if method == "iegm":
         consumption, grid = None, egm_step(savings, ahead, lambda W: fixed.respond(W, rows))
     else:
-        C = consumption = stage(
-            lambda: saver.consumption(slopes(saver.problem.savings, continuation), Rows(rows))
-        )
+        C = consumption = stage(saver.consumption(slopes(saver.problem.savings, continuation), Rows(rows)))
         grid = egm_step(savings, ahead, lambda _: lax.stop_gradient((C, utility(C))))
     return upper_envelope(grid, resources, corner + ahead[:1]), consumption
 
@@ -121,19 +119,19 @@ def _solve_block(
         option, cell = unpack(problem, label)
         column = option * points + jnp.arange(points, dtype=jnp.int32)
         at = lambda table, node: pick(table.ravel(), node * (options * points) + column)
-        row = Rows(stage(lambda: pick(rows.ravel(), column)))
-        funds = stage(lambda: at(resources, jnp.arange(assets, dtype=jnp.int32)[:, None]))
-        window = stage(lambda: at(continuation[0], cell.numbers))
+        row = Rows(stage(pick(rows.ravel(), column)))
+        funds = stage(at(resources, jnp.arange(assets, dtype=jnp.int32)[:, None]))
+        window = stage(at(continuation[0], cell.numbers))
         if consumption is None:
-            saved = stage(lambda: saver.savings(row, cell, window, funds))
+            saved = stage(saver.savings(row, cell, window, funds))
         else:
             roots = lambda _: at(consumption, cell.numbers[1:3])
-            saved = stage(lambda: savings_in_cell(cell, window, funds, problem.savings[0], roots))
+            saved = stage(savings_in_cell(cell, window, funds, problem.savings[0], roots))
         chosen = plan(saver, row, cell, window, funds, saved)
         values = [chosen.value]
         if problem.members == 2:
-            gaps = stage(lambda: at(continuation[1], cell.numbers))
-            values.append(stage(lambda: tables.utility_gap(chosen.C, row) + cell.value(gaps, chosen.savings)))
+            gaps = stage(at(continuation[1], cell.numbers))
+            values.append(stage(tables.utility_gap(chosen.C, row) + cell.value(gaps, chosen.savings)))
         values = [x + pick(extra.ravel(), column) for x, extra in zip(values, bonus, strict=True)]
         return values, tables.scale(chosen.C, row)
 

@@ -68,14 +68,12 @@ def _zero_share(left: Values, right: Values) -> Values:
 
 def _acceptable(nodes: Nodes, S_w: Surplus, S_m: Surplus) -> tuple[_Point, _Point, Array]:
     """The lowest weight that she accepts, the highest that he does, and whether any suits both."""
-    hers = stage(lambda: _rises_in(S_w))
-    his = stage(lambda: len(nodes) - 2 - _rises_in(S_m[::-1]))
-    shares = stage(lambda: (_zero_share(*_ends(S_w, hers)), 1 - _zero_share(*_ends(S_m, his)[::-1])))
-    low, high = stage(
-        lambda: (_point(nodes, S_w, S_m, hers, shares[0]), _point(nodes, S_w, S_m, his, shares[1]))
-    )
+    hers = stage(_rises_in(S_w))
+    his = stage(len(nodes) - 2 - _rises_in(S_m[::-1]))
+    shares = stage((_zero_share(*_ends(S_w, hers)), 1 - _zero_share(*_ends(S_m, his)[::-1])))
+    low, high = stage((_point(nodes, S_w, S_m, hers, shares[0]), _point(nodes, S_w, S_m, his, shares[1])))
     can_be_content = (jnp.maximum(*_ends(S_w, hers)) >= 0) & (jnp.maximum(*_ends(S_m, his)) >= 0)
-    return low, high, stage(lambda: can_be_content & (low.mu <= high.mu))
+    return low, high, stage(can_be_content & (low.mu <= high.mu))
 
 
 def _even_split(nodes: Nodes, S_w: Surplus, S_m: Surplus) -> tuple[_Point, Values]:

@@ -1,6 +1,5 @@
 """Discrete choices, with or without logit taste shocks. Options run along axis 0."""
 
-from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -33,15 +32,12 @@ def choose(values: Options, taste_shock: ArrayLike = 0.0) -> Choice:
     )
 
 
-def best_two(options: Callable[[], list[tuple[Array, Array]]]) -> tuple[Array, Array]:
-    """The labels of the best option and the runner-up, from each option's value and label.
-
-    `options` is called inside each stage, so that what it slices is not copied.
-    """
+def best_two(options: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The labels of the best option and the runner-up, from each option's value and label."""
 
     def best(pairs: list[tuple[Array, Array]]) -> Array:
         keep = lambda a, b: (jnp.where(b[0] > a[0], b[0], a[0]), jnp.where(b[0] > a[0], b[1], a[1]))
         return reduce(keep, pairs)[1]
 
-    first = stage(lambda: best(options()))
-    return first, stage(lambda: best([(jnp.where(k == first, -jnp.inf, v), k) for v, k in options()]))
+    first = stage(best(options))
+    return first, stage(best([(jnp.where(k == first, -jnp.inf, v), k) for v, k in options]))

@@ -45,8 +45,8 @@ def egm_step(
         consumption, utility = respond(marginal)
         return as_column(savings, marginal) + consumption, utility + continuation
 
-    marginal = stage(lambda: jnp.maximum(slopes(savings, continuation), 0))
-    resources, value = stage(lambda: locate_points(marginal))
+    marginal = stage(jnp.maximum(slopes(savings, continuation), 0))
+    resources, value = stage(locate_points(marginal))
     return EndogenousGrid(resources, value, marginal)
 
 
@@ -85,7 +85,7 @@ def savings_in_cell(
 
     This redoes the EGM step for one cell only, so derivatives need not pass through the rest.
     """
-    low, high = jnp.unstack(inverse(stage(lambda: jnp.stack(cell.slopes(continuation)))))
+    low, high = jnp.unstack(inverse(stage(jnp.stack(cell.slopes(continuation)))))
     left, width = cell.nodes[1], cell.nodes[2] - cell.nodes[1]
     # On the way into a fold the endogenous points bunch, and their gap is no guide to the slope.
     span = jnp.maximum(width + high - low, 0.1 * width)

@@ -71,7 +71,7 @@ def best_segment(
 
 
 def _improve(best: Envelope, segment: Segments, open_: Bool[Array, "..."], value_on: Callable) -> Envelope:
-    value = stage(lambda: value_on(segment))
+    value = stage(value_on(segment))
     better = open_ & (value > best.value)
     return Envelope(jnp.where(better, value, best.value), jnp.where(better, segment, best.segment))
 
@@ -94,9 +94,9 @@ def _by_crossings(nodes: Callable[[], Array], resources: Queries, value_on: Call
         best, mask = state
         return _improve(best, lowest(mask), mask != 0, value_on), mask & (mask - 1)
 
-    mask = stage(crossings)
-    first = stage(lambda: lowest(mask))
-    start = Envelope(stage(lambda: value_on(first)), first), mask & (mask - 1)
+    mask = stage(crossings())
+    first = stage(lowest(mask))
+    start = Envelope(stage(value_on(first)), first), mask & (mask - 1)
     return lax.while_loop(lambda state: jnp.any(state[1] != 0), try_next, start)[0]
 
 

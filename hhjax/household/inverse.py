@@ -34,7 +34,7 @@ class InverseMarginalUtility(eqx.Module):
 
     def __call__(self, W: Values, row: Row = 0) -> Values:
         """The C at which utility function number `row` has slope W."""
-        position = stage(lambda: self.position(W))
+        position = stage(self.position(W))
         count = self.log_C.shape[1]
         inside = jnp.clip(position, 0, count - 1)
         rows = jnp.asarray(row, jnp.int32)
@@ -46,7 +46,7 @@ class InverseMarginalUtility(eqx.Module):
                 pick(self.log_C.ravel(), end + 1) - pick(self.log_C.ravel(), end)
             )
 
-        return bounded_exp(stage(look_up))
+        return bounded_exp(stage(look_up()))
 
     def position(self, W: Values) -> Values:
         """Where W lies in the table, counted in nodes."""

@@ -27,20 +27,20 @@ def best_cell(
     """Compare every affordable node, so that a value which is not concave does no harm."""
 
     def compare(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = stage(lambda: utility(resources - savings[k]) + continuation[k][None])
+        value = stage(utility(resources - savings[k]) + continuation[k][None])
         better = (value > best[0]) & (resources > savings[k])
         return jnp.where(better, value, best[0]), jnp.where(better, k, best[1])
 
     corner = utility(resources - savings[0]) + continuation[:1]
     affordable = jnp.sum(savings < resources.max(), dtype=jnp.int32)
     _, node = lax.fori_loop(jnp.int32(1), affordable, compare, (corner, jnp.zeros(corner.shape, jnp.int32)))
-    rises = stage(lambda: slopes(savings, continuation))
-    segment = stage(lambda: node + (take(rises, node) > marginal(resources - pick(savings, node))))
+    rises = stage(slopes(savings, continuation))
+    segment = stage(node + (take(rises, node) > marginal(resources - pick(savings, node))))
 
     # Options are ranked by their optimum, which on a coarse grid is far above the best node.
     left = jnp.clip(segment - 1, 0, len(savings) - 2)
     start, end = pick(savings, left), pick(savings, left + 1)
-    ends = stage(lambda: [take(row, left + k) for row in (continuation, rises) for k in (0, 1)])
+    ends = stage([take(row, left + k) for row in (continuation, rises) for k in (0, 1)])
     width = end - start
 
     def objective(a: Array) -> Array:
@@ -49,7 +49,7 @@ def best_cell(
         return utility(resources - a) + future + ends[3] * jnp.maximum(a - end, 0)
 
     top = jnp.maximum(jnp.where(segment == len(savings), resources, jnp.minimum(end, resources)), start)
-    return Envelope(stage(lambda: objective(maximise(objective, start, top, sections=8))), segment)
+    return Envelope(stage(objective(maximise(objective, start, top, sections=8))), segment)
 
 
 def savings_by_search(

@@ -96,8 +96,8 @@ def cubic_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Sten
     """
     if len(nodes) < 4:
         return linear_stencil(nodes, x)
-    coefficients = stage(lambda: _cubic_pieces(nodes))
-    piece = stage(lambda: locate(nodes, x) + (x >= nodes[0]) + (x > nodes[-1]))
+    coefficients = stage(_cubic_pieces(nodes))
+    piece = stage(locate(nodes, x) + (x >= nodes[0]) + (x > nodes[-1]))
     start = jnp.clip(piece - 2, 0, len(nodes) - 4)
 
     def weights() -> Array:
@@ -107,7 +107,7 @@ def cubic_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Sten
             lambda sum_, power: sum_ * distance + power, [pick(c.ravel(), entry) for c in coefficients[::-1]]
         )
 
-    return Stencil(start, stage(weights))
+    return Stencil(start, stage(weights()))
 
 
 def even_cubic_stencil(position: Float[Array, "*points"], count: int) -> Stencil:

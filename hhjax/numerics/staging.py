@@ -54,9 +54,9 @@ mlir.register_lowering(_keep, lambda _, x: [x])
 mlir.register_lowering(_keep, mlir.lower_fun(_opaque_identity, multiple_results=False), platform="cpu")
 
 
-def stage(compute: Callable[[], Result]) -> Result:
-    """Work out each array of the result once and keep it in memory. Only a CPU needs this."""
-    return jax.tree.map(_keep.bind, compute())
+def stage(arrays: Result) -> Result:
+    """Work out each array once and keep it in memory. Only a CPU needs this."""
+    return jax.tree.map(_keep.bind, arrays)
 
 
 def divisor_near(count: int, target: int) -> int:
