@@ -13,16 +13,20 @@ from hhjax.household.bargaining import (
     nash_bargain,
 )
 from hhjax.household.choice import Choice, choose
+from hhjax.household.deposit import optimal_deposit
 from hhjax.household.egm import EndogenousGrid, egm_step
 from hhjax.household.envelope import Envelope, optimal_savings, upper_envelope
 from hhjax.household.expectation import expect, transition_matrix
 from hhjax.household.inverse import InverseMarginalUtility, invert_marginal_utility
+from hhjax.household.two_assets import Continuation, DepositPlan
 from hhjax.numerics.quadrature import gauss_hermite
 
 __all__ = [
     "Allocation",
     "Bargain",
     "Choice",
+    "Continuation",
+    "DepositPlan",
     "EndogenousGrid",
     "Envelope",
     "InverseMarginalUtility",
@@ -36,6 +40,7 @@ __all__ = [
     "limited_commitment",
     "mutual_consent",
     "nash_bargain",
+    "optimal_deposit",
     "optimal_savings",
     "transition_matrix",
     "upper_envelope",
