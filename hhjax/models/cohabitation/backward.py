@@ -18,7 +18,7 @@ from hhjax.declaration.model import at_age
 from hhjax.models.cohabitation import economics, states
 from hhjax.models.cohabitation.decisions import normal_cdf
 from hhjax.models.cohabitation.learning import Learning, learning
-from hhjax.numerics.interpolation import Stencil, as_matrix, at_node, cubic_stencil, interpolate
+from hhjax.numerics.interpolation import Stencil, at_node, cubic_stencil, interpolate
 from hhjax.numerics.quadrature import gauss_hermite
 from hhjax.numerics.staging import stage
 from hhjax.progress import tick
@@ -68,20 +68,27 @@ def _cell_weights(edges: Array, mean: Array, sd: Array) -> Array:
     return jnp.diff(jnp.concatenate([*below, excess, none, none], axis=-1), n=2) / width
 
 
+def _spline(nodes: np.ndarray, points: np.ndarray | float) -> Array:
+    """The nodes' weights at fixed points, which are worked out before compiling."""
+    from scipy.interpolate import CubicSpline  # slow to import, and other models do without it
+
+    return jnp.asarray(CubicSpline(nodes, np.eye(len(nodes)))(points), float)
+
+
 def _operators(model: Any, law: Learning) -> _Operators:
     signals, anchors, unit = states.signal_nodes(model), states.anchor_nodes(model), law.sd[0]
     cells = max(_CELLS_PER_NODE * (len(signals) - 1), _FEWEST_CELLS)
-    edges = jnp.linspace(signals[0], signals[-1], cells + 1)
+    edges = np.linspace(*states.nodes_of(model, "epsilon")[[0, -1]], cells + 1)
     signal = unit * signals[None, None]
     belief = model.sigma_theta * anchors[None, :, None] + law.gain[:, None, None] * signal
     following = np.minimum(np.arange(len(law.sd)) + 1, model.max_duration)[:, None, None]
     forecast = law.forecast(following, belief, signal)
-    weights = _cell_weights(edges, jnp.append(signals, 0)[None], law.sd[:, None] / unit)
+    weights = _cell_weights(jnp.asarray(edges, float), jnp.append(signals, 0)[None], law.sd[:, None] / unit)
     return _Operators(
         signal,
         belief,
-        as_matrix(cubic_stencil(signals, edges), len(signals)),
-        as_matrix(cubic_stencil(anchors, jnp.zeros(())), len(anchors)),
+        _spline(states.nodes_of(model, "epsilon"), edges),
+        _spline(states.nodes_of(model, "theta_hat"), 0.0),
         weights[0, -1],
         weights[:, :-1],
         [

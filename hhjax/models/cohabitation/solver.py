@@ -31,8 +31,7 @@ _MOST_COLUMNS = 16
 
 
 def _bytes_needed(model: Any, households: int) -> int:
-    size = lambda grid: len(grid) if isinstance(grid, tuple) else grid
-    nodes = size(model.grids["theta_hat"]) * size(model.grids["epsilon"])
+    nodes = len(states.nodes_of(model, "theta_hat")) * len(states.nodes_of(model, "epsilon"))
     one_type = 2 * len(states.families(model)[0]) * (model.max_duration + 1) * nodes
     numbers = (math.prod(states.type_shape(model)) + 1) * one_type + 2 * len(COLUMNS) * households
     return model.T * numbers * jnp.result_type(float).itemsize

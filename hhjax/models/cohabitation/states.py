@@ -13,6 +13,7 @@ from hhjax.numerics.interpolation import Stencil, at_node, linear_stencil
 from hhjax.numerics.tracing import is_traced
 
 COVARIATE_EFFECTS = ("alpha_x", "delta_x", "gamma_x")
+_REACH = {"epsilon": 4.5, "theta_hat": 3.0}
 
 Rule = tuple[Callable[[np.ndarray], np.ndarray], str]
 
@@ -21,10 +22,20 @@ def covariate_names(model: Any) -> list[str]:
     return model.covariates.replace(",", " ").split()
 
 
+def nodes_of(model: Any, name: str) -> np.ndarray:
+    """In NumPy, so that what follows from the nodes alone need not be compiled.
+
+    The signal's are in standard deviations of a first signal, and the belief's in those of the
+    match quality. Both are closest where the thresholds lie. A covariate's count n means 0 to n - 1.
+    """
+    if isinstance(grid := model.grids[name], tuple):
+        return np.array(grid)
+    z = np.linspace(-1, 1, grid)
+    return _REACH[name] * (z + z**3) / 2 if name in _REACH else np.arange(float(grid))
+
+
 def covariate_nodes(model: Any) -> list[np.ndarray]:
-    """The representative values of each covariate. A count of n means 0 to n - 1."""
-    grids = [model.grids[name] for name in covariate_names(model)]
-    return [np.array(grid) if isinstance(grid, tuple) else np.arange(float(grid)) for grid in grids]
+    return [nodes_of(model, name) for name in covariate_names(model)]
 
 
 def type_shape(model: Any) -> tuple[int, ...]:
@@ -32,19 +43,12 @@ def type_shape(model: Any) -> tuple[int, ...]:
     return (*map(len, covariate_nodes(model)), model.grids["quadrature"])
 
 
-def _crowded(reach: float) -> Callable[[np.ndarray], np.ndarray]:
-    """Nodes that are closest within two standard deviations, where the thresholds lie."""
-    return lambda u: reach * (0.5 * (2 * u - 1) + 0.5 * (2 * u - 1) ** 3)
-
-
 def signal_nodes(model: Any) -> Float[Array, " signals"]:
-    """In standard deviations of a first signal."""
-    return model.nodes("epsilon", _crowded(4.5))
+    return jnp.asarray(nodes_of(model, "epsilon"), float)
 
 
 def anchor_nodes(model: Any) -> Float[Array, " anchors"]:
-    """In standard deviations of the match quality."""
-    return model.nodes("theta_hat", _crowded(3.0))
+    return jnp.asarray(nodes_of(model, "theta_hat"), float)
 
 
 def families(model: Any) -> tuple[np.ndarray, np.ndarray]:
