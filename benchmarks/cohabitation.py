@@ -1,6 +1,7 @@
 """Cohabitation in float64 on two cores: `size`, `recovery` or `accuracy`."""
 
 import sys
+import time
 
 import numpy as np
 import pandas as pd
@@ -27,19 +28,21 @@ def size():
             )
 
 
-def recovery():
-    """Six parameters from 6,000 histories, of which a third are cut short."""
-    truth, rng = Cohabitation(), np.random.default_rng(0)
+def recovery(checkpoint=None):
+    """Six parameters from 6,000 histories, a third of them cut short. It takes a checkpoint's path."""
+    truth, rng = Cohabitation(T=12), np.random.default_rng(0)
     data = hhjax.simulate(hhjax.solve(truth), n=6000, seed=1).to_frame()
     last = np.where(rng.random(6000) < 1 / 3, rng.integers(5, truth.T, 6000), truth.T)
     data = data[data.t <= last[data.household]]
     start = {"alpha_cohabit": -0.15, "alpha_married": 0.1, "D_cohabit": 0.7, "D_married": 3.2}
     start |= {"sigma_theta": 1.3, "rho": 0.65}
-    fit, seconds = timed(lambda: hhjax.maximise_likelihood(truth.replace(**start), data, list(start)))
+    model = truth.replace(**start)
+    fit, seconds = timed(lambda: hhjax.maximise_likelihood(model, data, list(start), checkpoint=checkpoint))
     table = fit.inference().table[["estimate", "se"]]
     table = table.assign(start=start.values(), truth=[getattr(truth, name) for name in start])
     print(fit, table.assign(z=(table.estimate - table.truth) / table.se).round(4), sep="\n\n")
     print(f"{len(data):,} rows, {len(fit.history)} trials, {seconds:.0f} s, peak {peak_gib():.1f} GiB")
+    print(f"The whole process took {time.process_time():.0f} CPU seconds.")
 
 
 def divorce_rates(panel):
@@ -64,4 +67,4 @@ def accuracy():
     print(pd.DataFrame(found, dtype=float).round(4))
 
 
-{"size": size, "recovery": recovery, "accuracy": accuracy}[sys.argv[1]]()
+{"size": size, "recovery": recovery, "accuracy": accuracy}[sys.argv[1]](*sys.argv[2:])

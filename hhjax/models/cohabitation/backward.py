@@ -39,6 +39,10 @@ class Values(NamedTuple):
     single: Float[Array, "*types periods families durations"]
     finite: Bool[Array, "*types periods"]
 
+    def of_period(self, t: Array) -> "Values":
+        """Period `t` alone, on an axis of length one, where any look-up finds it."""
+        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, t, 1, self.finite.ndim - 1), self)
+
 
 class _Operators(NamedTuple):
     """What all types and periods share, since a type's mean match quality only shifts its flows."""

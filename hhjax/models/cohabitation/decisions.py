@@ -62,20 +62,23 @@ class Situation(NamedTuple):
     def stage(self, model: Any) -> Array:
         return jnp.where(self.before == SINGLE, 0, jnp.minimum(self.duration - 1, model.max_duration))
 
-    def _place(self, model: Any, traits: states.Traits, last: Array) -> list[Stencil]:
+    def _place(self, model: Any, values: "Values", traits: states.Traits, last: Array) -> list[Stencil]:
+        t = jnp.minimum(self.t, values.finite.shape[-1] - 1)  # see Values.of_period
         family = states.family_index(model, self.children, self.youngest)
-        return [*traits.stencils(model), *map(at_node, (self.mu_type, self.t, family, last))]
+        return [*traits.stencils(model), *map(at_node, (self.mu_type, t, family, last))]
 
     def together(self, model: Any, values: "Values", traits: states.Traits, *further: Stencil) -> Array:
         """The table of cohabiting and marrying, interpolated along any `further` axes too."""
-        return interpolate(values.together, [*self._place(model, traits, self.stage(model)), *further])
+        return interpolate(
+            values.together, [*self._place(model, values, traits, self.stage(model)), *further]
+        )
 
     def apart(self, model: Any, values: "Values", traits: states.Traits) -> Array:
         """The value of being single, less any cost of becoming so."""
         spell = jnp.where(self.before == SINGLE, jnp.minimum(self.duration, model.max_duration) - 1, 0)
         costs = separation_costs(at_age(model, self.t), self.children, self.youngest, traits.x)
         paid = of_status(self.before, 0, costs[..., 0], costs[..., 1])
-        return interpolate(values.single, self._place(model, traits, spell)) - paid
+        return interpolate(values.single, self._place(model, values, traits, spell)) - paid
 
 
 def of_status(status: Array, single: Any, cohabiting: Any, married: Any) -> Array:

@@ -6,7 +6,8 @@ the switch (5.16), so that the likelihood does not jump as parameters move.
 """
 
 import math
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,59 +57,74 @@ def draw_within(region: Region, logit: Array, mixture: Array, uniform: Draws) ->
     return below[-1], jnp.sum(region.high - region.low, axis=0), jnp.clip(rank, start, end)
 
 
-def _one_block(
-    model: Any, values: Values, lattice: Array, mixture: Array, lives: Histories, shifts: Array
-) -> tuple[Array, Array]:
-    """The draws of several people run along one axis, by person, type and draw."""
-    law, shape = learning(model), (len(shifts), *lattice.shape[1:])
-    nodes, periods = law.sd[0] * states.signal_nodes(model), jnp.arange(1, model.T)
-    last, now = (
-        jax.tree.map(lambda x, part=part: x.T[part], lives._replace(traits=None))
-        for part in (slice(-1), slice(1, None))
+class _Particles(NamedTuple):
+    """What each person's draws carry from one period to the next."""
+
+    belief: Float[Array, "*people types draws"]
+    signal: Float[Array, "*people types draws"]
+    log_weight: Float[Array, "*people types draws"]
+    mixture_only: Int[Array, "*people"]
+
+
+def _advance(
+    model: Any, values: Values, lattice: Array, mixture: Array, t: Array, block: tuple[Any, ...]
+) -> _Particles:
+    """One period of a few people. Within it their draws run along one axis."""
+    (past, last, now, traits, shift), law = block, learning(model)
+    shape, nodes = past.signal.shape, law.sd[0] * states.signal_nodes(model)
+    here = Situation(
+        t, jnp.arange(shape[1])[:, None], last.status, last.duration + 1, now.children, now.youngest
     )
-    each_draw = lambda x: jnp.repeat(x, shape[1] * shape[2])
+    facts = jnp.stack([here.stage(model), last.status, now.status])
+    phase, before, status = stage(lambda: jnp.repeat(facts, shape[1] * shape[2], axis=1))
+    forecast = law.forecast(phase, past.belief.ravel(), past.signal.ravel())
 
-    def observed(t: Array, last: Histories, now: Histories) -> tuple[Array, Array, Array, Array]:
-        """What the data settle for all draws: the tables, the stage of learning, and the birth."""
-        x = lives.traits.x
-        here = Situation(
-            t, jnp.arange(shape[1])[:, None], last.status, last.duration + 1, now.children, now.youngest
-        )
-        odds = economics.conception_odds(
-            at_age(model, t - 1), t - 1, last.children, last.youngest, last.duration, x
-        )
-        birth = jax.nn.log_sigmoid((2 * now.birth - 1) * of_status(last.status, *odds.T))
-        together, apart = here.together(model, values, lives.traits), here.apart(model, values, lives.traits)
-        return together, apart.T, here.stage(model), jnp.where(now.counted, birth, 0)
-
-    def period(carry: tuple[Array, Array, Array], seen: tuple) -> tuple[tuple[Array, Array, Array], Array]:
-        (belief, signal, log_weight), (together, apart, uniform, *facts) = carry, seen
-        phase, before, status, counted = stage(lambda: [each_draw(x) for x in facts])
-        forecast = law.forecast(phase, belief, signal)
-        weights = as_matrix(anchor_stencil(model, forecast.anchor), together.shape[2]).reshape(*shape, -1)
-        rows = contract("upamk,puda->mkpud", together, weights) - apart[..., None]
-        cohabit, marry = stage(lambda: [row.reshape(len(nodes), -1) for row in rows])
-        gaps = Gaps(nodes, cohabit, marry, before != MARRIED)
-        chance, own, rank = draw_within(gaps.region(status, forecast), gaps.logit(status), mixture, uniform)
-        signal = forecast.mean + forecast.sd * normal_quantile(rank)
-        log_weight += jnp.where(counted, jnp.log(chance), 0).reshape(shape)
-        # Matches are independent given the type, so each is averaged over the draws by itself.
-        pooled = logsumexp(log_weight, axis=2, keepdims=True) - math.log(shape[2])
-        going_on = counted & (status != SINGLE)
-        log_weight = jnp.where(going_on.reshape(shape), log_weight, pooled)
-        ruled_out = (counted & (own <= jnp.finfo(own.dtype).eps)).reshape(len(shifts), -1).all(axis=1)
-        return (going_on * forecast.belief(signal), going_on * signal, log_weight), ruled_out
+    # All of a person's draws read one table, so the look-up is a matrix product.
+    together, apart = here.together(model, values, traits), here.apart(model, values, traits)
+    weights = as_matrix(anchor_stencil(model, forecast.anchor), together.shape[2]).reshape(*shape, -1)
+    rows = contract("upamk,puda->mkpud", together, weights) - apart.T[..., None]
+    cohabit, marry = stage(lambda: [row.reshape(len(nodes), -1) for row in rows])
+    gaps = Gaps(nodes, cohabit, marry, before != MARRIED)
 
     # A match's first signals matter most, and so they take the lattice's first dimensions.
     dimension = jnp.where(last.status == SINGLE, 0, jnp.minimum(last.duration, len(lattice) - 1))
-    uniforms = ((lattice[dimension] + shifts.T[..., None, None]) % 1).reshape(len(periods), -1)
-    # Looked up before the scan, so that reverse mode adds to the whole table once and not in each period.
-    together, apart, phase, births = jax.vmap(observed)(periods, last, now)
-    seen = (together, apart, uniforms, phase, last.status, now.status, now.counted)
-    start = (jnp.zeros_like(uniforms[0]), jnp.zeros_like(uniforms[0]), jnp.zeros(shape))
-    (_, _, log_weight), ruled_out = jax.lax.scan(period, start, seen)
-    log_shares = jnp.asarray(np.log(gauss_hermite(shape[1])[1] / shape[2]), float)[:, None]
-    return logsumexp(log_weight + log_shares, axis=(1, 2)) + births.sum(axis=0), ruled_out.sum(axis=0)
+    uniform = ((lattice[dimension] + shift[:, None, None]) % 1).ravel()
+    chance, own, rank = draw_within(gaps.region(status, forecast), gaps.logit(status), mixture, uniform)
+    signal = forecast.mean + forecast.sd * normal_quantile(rank)
+
+    family = last.children, last.youngest
+    odds = economics.conception_odds(at_age(model, t - 1), t - 1, *family, last.duration, traits.x)
+    birth = jax.nn.log_sigmoid((2 * now.birth - 1) * of_status(last.status, *odds.T))
+    counted = now.counted[:, None, None]
+    log_weight = past.log_weight + jnp.where(
+        counted, jnp.log(chance).reshape(shape) + birth[:, None, None], 0
+    )
+    # Matches are independent given the type, so each is averaged over the draws by itself.
+    pooled = logsumexp(log_weight, axis=2, keepdims=True) - math.log(shape[2])
+    going_on = counted & (now.status != SINGLE)[:, None, None]
+    ruled_out = jnp.all(own.reshape(len(shift), -1) <= jnp.finfo(own.dtype).eps, axis=1)
+    return _Particles(
+        going_on * forecast.belief(signal).reshape(shape),
+        going_on * signal.reshape(shape),
+        jnp.where(going_on, log_weight, pooled),
+        past.mixture_only + (now.counted & ruled_out),
+    )
+
+
+def _follow(shared: tuple[Any, ...], blocks: tuple[Histories, Array]) -> tuple[Array, Array]:
+    """Periods are the outer loop and blocks of people the inner, so that a period's tables stay in cache."""
+    (model, values, lattice, mixture), (lives, shifts) = shared, blocks
+
+    def period(past: _Particles, t: Array) -> tuple[_Particles, None]:
+        last, now = (jax.tree.map(lambda x, k=k: x[..., k], lives._replace(traits=None)) for k in (t - 1, t))
+        advance = jax.checkpoint(partial(_advance, model, values.of_period(t), lattice, mixture, t))
+        return jax.lax.map(advance, (past, last, now, lives.traits, shifts[..., t - 1])), None
+
+    people, (_, types, draws) = shifts.shape[:2], lattice.shape
+    start = _Particles(*[jnp.zeros((*people, types, draws))] * 3, jnp.zeros(people, int))
+    end = jax.lax.scan(period, start, jnp.arange(1, model.T))[0]
+    log_shares = jnp.asarray(np.log(gauss_hermite(types)[1] / draws), float)[:, None]
+    return logsumexp(end.log_weight + log_shares, axis=(2, 3)), end.mixture_only
 
 
 def random_numbers(model: Any, people: int, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -132,9 +148,6 @@ def log_probabilities(
     size = -(-people // (devices * rounds))
     seats = np.minimum(np.arange(devices * rounds * size), people - 1).reshape(-1, size)
 
-    def work(shared: tuple, blocks: tuple[Histories, Array]) -> tuple[Array, Array]:
-        return jax.lax.map(jax.checkpoint(lambda block: _one_block(*shared, *block)), blocks)
-
     blocks = jax.tree.map(lambda x: x[seats], (histories, shifts))
-    found = on_devices(work, devices, (model, values, lattice, mixture), blocks)
+    found = on_devices(_follow, devices, (model, values, lattice, mixture), blocks)
     return jax.tree.map(lambda x: x.ravel()[:people], found)
