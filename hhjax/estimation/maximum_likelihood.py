@@ -24,6 +24,8 @@ from hhjax.estimation.optimisers import LeastSquares, Outcome, Regression, bhhh,
 from hhjax.numerics.tracing import is_traced
 from hhjax.progress import progress_bar
 
+_SMALLEST_OPTAX_STEP = 1e-4
+
 
 @dataclass
 class _Search:
@@ -89,11 +91,11 @@ class _Search:
         problem = self.problem(start)
         if optimiser is None or np.isnan(problem.residuals(point)[0]):
             return bhhh(problem, self.regression, point, max_steps, tolerance)
-        found = descend(optimiser, problem, point, max_steps, tolerance)
+        found = descend(optimiser, problem, point, max_steps, _SMALLEST_OPTAX_STEP)
         if not found.converged:
             return found
         # `descend` measures what is left to gain against the objective, which in a likelihood has no scale.
-        if bhhh(problem, self.regression, found.point, 0, 100 * tolerance).converged:
+        if bhhh(problem, self.regression, found.point, 0, 10 * tolerance).converged:
             return found
         return found._replace(converged=False, reason="the optimiser's steps vanished short of a minimum")
 
@@ -138,7 +140,7 @@ def maximise_likelihood(
     optimiser: Any = None,
     starts: int | Sequence[Mapping[str, Any]] = 1,
     max_steps: int = 100,
-    tolerance: float = 1e-4,
+    tolerance: float = 5e-3,
     checkpoint: str | Path | None = None,
     progress: bool = True,
 ) -> Fit:
@@ -155,7 +157,8 @@ def maximise_likelihood(
         optimiser: An optax optimiser, in place of BHHH steps within `calibrate`'s trust region.
         starts: As in `calibrate`.
         max_steps: The most trials for each start.
-        tolerance: The smallest gain in log-likelihood worth a step; for optax, the smallest step.
+        tolerance: The smallest gain in log-likelihood worth a step. The default is a move
+            of a tenth of a standard error.
         checkpoint: As in `calibrate`.
         progress: Show a bar on standard error.
 

@@ -229,7 +229,7 @@ def bhhh(
         if left <= tolerance:
             return done(True, "the gradient is zero within tolerance and bounds")
         if promised <= tolerance / 10:
-            if left <= 100 * tolerance:
+            if left <= 10 * tolerance:
                 return done(True, "further trials no longer lower the objective")
             return done(False, _UNSOLVABLE if failed else "no step gains what the scores promise")
         if trials == max_steps:

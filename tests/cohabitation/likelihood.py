@@ -146,7 +146,7 @@ def test_estimates_recover_the_truth_and_resume_from_a_checkpoint(tmp_path, monk
     path = tmp_path / "run.json"
     with pytest.warns(hhjax.CalibrationWarning, match="max_steps=2"):
         estimate(max_steps=2, checkpoint=path)
-    fit = estimate(checkpoint=path, tolerance=1e-3)
+    fit = estimate(checkpoint=path)
     table = fit.inference().table
     assert fit.converged
     assert np.all(np.abs(table.estimate - [getattr(RICH, name) for name in FREE]) < 3 * table.se)
@@ -162,7 +162,7 @@ def test_estimates_recover_the_truth_and_resume_from_a_checkpoint(tmp_path, monk
     assert hhjax.load(tmp_path / "fit.npz").inference().table.equals(table)
     monkeypatch.delattr(Observations, "evaluate")
     monkeypatch.delattr(Observations, "scores")
-    assert estimate(checkpoint=path, tolerance=1e-3).history.equals(fit.history)
+    assert estimate(checkpoint=path).history.equals(fit.history)
     assert json.loads(path.read_text())["version"] == 1
     with pytest.raises(hhjax.InputError, match="other settings: data"):
         estimate(checkpoint=path, data=data[:-1])

@@ -143,8 +143,8 @@ def _step(
     # Those who cohabit may marry, and the married may not go back.
     inside = jnp.maximum(at_edges, at_edges[..., 1:, :])
     apart = single[0] - economics.separation_costs(at_age(model, t + 1), *family, x).T
-    by_mean = stage(lambda: contract("skc,sacmf->sakmf", shared.weights, _mean_best(inside, apart, 2)))
-    staying = stage(lambda: interpolate(by_mean, shared.onward))
+    by_mean = stage(contract("skc,sacmf->sakmf", shared.weights, _mean_best(inside, apart, 2)))
+    staying = stage(interpolate(by_mean, shared.onward))
 
     met = contract("a,aef->ef", shared.new_match, inside[0, :, :, 0])
     longer = single[np.minimum(np.arange(len(single)) + 1, len(single) - 1)]

@@ -138,17 +138,17 @@ class Gaps(NamedTuple):
 
     def region(self, status: Array, forecast: Forecast) -> Region:
         rank = lambda signal: normal_cdf((jnp.clip(signal, -_FAR, _FAR) - forecast.mean) / forecast.sd)
-        nodes, lead = self.nodes[:, None], stage(self.lead)
-        outward = stage(lambda: nodes.at[0].set(-_FAR).at[-1].set(_FAR))
+        nodes, lead = self.nodes[:, None], stage(self.lead())
+        outward = stage(nodes.at[0].set(-_FAR).at[-1].set(_FAR))
         rise = lead[1:] - lead[:-1]
         root = nodes[:-1] - lead[:-1] * (nodes[1:] - nodes[:-1]) / jnp.where(rise == 0, 1, rise)
         root = jnp.where(rise == 0, jnp.where(lead[:-1] > 0, -_FAR, _FAR), root)
-        edges, turn, parting = stage(lambda: (rank(outward), rank(root), rank(self.reservation())))
+        edges, turn, parting = stage((rank(outward), rank(root), rank(self.reservation())))
         start, end, above = edges[:-1], edges[1:], (rise >= 0) == (status == MARRIED)
         low = jnp.where(status == SINGLE, 0, jnp.maximum(parting, jnp.where(above, turn, 0)))
         high = jnp.where(status == SINGLE, parting, jnp.where(above, 1, turn))
         low = _clamp(low, start, end)
-        return Region(start, *stage(lambda: (low, _clamp(high, low, end))), end)
+        return Region(start, *stage((low, _clamp(high, low, end))), end)
 
     def logit(self, status: Array) -> Cells:
         """The integrand of (5.10) at the middle of each cell."""

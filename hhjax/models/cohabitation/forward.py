@@ -80,7 +80,7 @@ def _advance(
     here, together = Situation(t, mu_type, last.status, last.duration + 1, *family), last.status != SINGLE
     forecast = law.forecast(here.stage(model), together * last.belief, together * last.signal)
     anchor, apart = anchor_stencil(model, forecast.anchor), here.apart(model, values, traits)
-    rows = stage(lambda: here.together(model, values, traits, anchor).transpose(1, 2, 0) - apart)
+    rows = stage(here.together(model, values, traits, anchor).transpose(1, 2, 0) - apart)
     gaps = Gaps(law.sd[0] * states.signal_nodes(model), rows[0], rows[1], last.status != MARRIED)
     status = gaps.choose(forecast.mean + forecast.sd * shock)
 

@@ -43,8 +43,8 @@ def draw_within(region: Region, logit: Array, mixture: Array, uniform: Draws) ->
     In ranks, the density (5.11) is flat on each of a cell's three pieces.
     """
     # The floor keeps the square of a quotient, and so its derivative, finite.
-    base = stage(lambda: jnp.maximum(mixture * logit, jnp.finfo(logit.dtype).tiny ** 0.4))
-    mass = stage(lambda: (1 - mixture) * (region.high - region.low) + base * (region.end - region.start))
+    base = stage(jnp.maximum(mixture * logit, jnp.finfo(logit.dtype).tiny ** 0.4))
+    mass = stage((1 - mixture) * (region.high - region.low) + base * (region.end - region.start))
     below = contract("ec,cd->ed", jnp.tri(len(mass) + 1, len(mass), -1, mass.dtype), mass)
     target = uniform * below[-1]
     cell = jnp.sum(below[1:-1] < target, axis=0, dtype=jnp.int32)[None]
@@ -76,14 +76,14 @@ def _advance(
         t, jnp.arange(shape[1])[:, None], last.status, last.duration + 1, now.children, now.youngest
     )
     facts = jnp.stack([here.stage(model), last.status, now.status])
-    phase, before, status = stage(lambda: jnp.repeat(facts, shape[1] * shape[2], axis=1))
+    phase, before, status = stage(jnp.repeat(facts, shape[1] * shape[2], axis=1))
     forecast = law.forecast(phase, past.belief.ravel(), past.signal.ravel())
 
     # All of a person's draws read one table, so the look-up is a matrix product.
     together, apart = here.together(model, values, traits), here.apart(model, values, traits)
     weights = as_matrix(anchor_stencil(model, forecast.anchor), together.shape[2]).reshape(*shape, -1)
     rows = contract("upamk,puda->mkpud", together, weights) - apart.T[..., None]
-    cohabit, marry = stage(lambda: [row.reshape(len(nodes), -1) for row in rows])
+    cohabit, marry = stage([row.reshape(len(nodes), -1) for row in rows])
     gaps = Gaps(nodes, cohabit, marry, before != MARRIED)
 
     # A match's first signals matter most, and so they take the lattice's first dimensions.

@@ -43,8 +43,8 @@ def _evaluate(
         )
         anchor = jnp.where(here.before == SINGLE, 0, theta_hat - mu - law.gain[here.stage(model)] * signal)
         both = at_node(jnp.arange(2)[:, None, None])
-        further = anchor_stencil(model, anchor), both, stage(lambda: linear_stencil(nodes, signal))
-        cohabit, marry = stage(lambda: here.together(model, values, traits, *further))
+        further = anchor_stencil(model, anchor), both, stage(linear_stencil(nodes, signal))
+        cohabit, marry = stage(here.together(model, values, traits, *further))
         apart = jax.vmap(lambda one, own: one.apart(model, values, own))(here, traits)
         cohabit = jnp.where(here.before == MARRIED, marry - 1, cohabit)  # never the best
         gaps = Gaps(line, cohabit[1:] - apart, marry[1:] - apart, jnp.array(True))
