@@ -9,13 +9,17 @@ import jax
 import hhjax
 from hhjax.estimation.objective import Simulator
 
-MODEL = hhjax.models.BufferStock(T=4).with_grids(M=20, C=16, quadrature=3)
 N = 10_001
 
 
+def tiny_model():
+    return hhjax.models.BufferStock(T=4).with_grids(M=20, C=16, quadrature=3)
+
+
 def work(checkpoint):
-    fit = hhjax.calibrate(MODEL, {"mean_savings": 0.5}, ["beta"], n=N, checkpoint=checkpoint, progress=False)
-    savings = lambda beta: hhjax.moments(MODEL.replace(beta=beta), n=N)["mean_savings"]
+    model = tiny_model()
+    fit = hhjax.calibrate(model, {"mean_savings": 0.5}, ["beta"], n=N, checkpoint=checkpoint, progress=False)
+    savings = lambda beta: hhjax.moments(model.replace(beta=beta), n=N)["mean_savings"]
     value, slope = jax.jit(jax.value_and_grad(savings))(0.95)
     return {"savings": float(value), "slope": float(slope), "beta": fit.parameters["beta"]}
 

@@ -10,12 +10,14 @@ import cluster_job
 import jax
 import numpy as np
 import pytest
-from cluster_job import MODEL, N
+from cluster_job import N, tiny_model
 from numpy.testing import assert_allclose
 
 import hhjax
 from hhjax.engine import population
 from hhjax.numerics import staging
+
+MODEL = tiny_model()
 
 
 def run_pair(checkpoint, *second_dies_after):
@@ -34,10 +36,10 @@ def run_pair(checkpoint, *second_dies_after):
 
 def test_two_processes_survive_a_death_and_equal_one(tmp_path):
     checkpoint = tmp_path / "run.json"
-    (_, complaint, status), _ = run_pair(checkpoint, 2)
-    assert status == 2
+    (_, complaint, status), _ = run_pair(checkpoint, 1)
+    assert status == 2, complaint
     assert "Another process of the cluster has stopped" in complaint
-    assert len(json.loads(checkpoint.read_text())["results"]) == 3
+    assert len(json.loads(checkpoint.read_text())["results"]) == 2
 
     expected = cluster_job.work(None)
     for output, complaint, status in run_pair(checkpoint):

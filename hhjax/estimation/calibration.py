@@ -2,8 +2,9 @@
 
 import hashlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +22,9 @@ from hhjax.estimation.free import Free, Vector, free_parameters
 from hhjax.estimation.inference import weaknesses
 from hhjax.estimation.journal import Journal
 from hhjax.estimation.objective import Simulator
-from hhjax.estimation.optimisers import LeastSquares, Outcome, check_search, descend, levenberg_marquardt
+from hhjax.estimation.optimisers import LeastSquares, Outcome, check_search, descend
 from hhjax.estimation.targets import Matrix, as_targets, data_covariance, weight_matrix
+from hhjax.estimation.valleys import search, settle
 from hhjax.numerics.tracing import is_traced
 from hhjax.progress import progress_bar
 from hhjax.smoothing import Smoothing, as_smoothing
@@ -243,13 +245,16 @@ def calibrate(
             [],
         )
         outcomes = dict(enumerate(points))
+        method: Any = None if optimiser is None else partial(descend, optimiser)
         for stage in simulators:
+            minimise = method or partial(search, polish=stage == "final")
             results = {
-                k: _minimise(run.problem(stage, k), point, optimiser, max_steps, tolerance)
+                k: _minimise(minimise, run.problem(stage, k), point, max_steps, tolerance)
                 for k, point in outcomes.items()
             }
             winner = min(results, key=lambda k: results[k].objective)
             best, outcomes = results[winner], {winner: results[winner].point}
+            method = settle if best.rough else method
         moments, jacobian = run.moments("final", best.point), run.jacobian(best.point)
 
     fit = Fit(
@@ -283,11 +288,9 @@ def _root(weights: Matrix) -> Matrix:
 
 
 def _minimise(
-    problem: LeastSquares, start: Vector, optimiser: Any, max_steps: int, tolerance: float
+    minimise: Callable[..., Outcome], problem: LeastSquares, start: Vector, max_steps: int, tolerance: float
 ) -> Outcome:
     if not np.isfinite(problem.residuals(start)).all():
         problem.report(start, np.nan, False)
         return Outcome(start, np.inf, False, "the model cannot be solved at the start")
-    if optimiser is None:
-        return levenberg_marquardt(problem, start, max_steps, tolerance)
-    return descend(optimiser, problem, start, max_steps, tolerance)
+    return minimise(problem, start, max_steps, tolerance)

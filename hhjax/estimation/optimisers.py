@@ -26,7 +26,7 @@ _PATIENCE = 5
 # A trial this many times worse says nothing of the slopes here.
 _CLIFF = 10
 
-_NO_DIRECTION = "the derivatives are all zero or not finite, so they show no way to go"
+NO_DIRECTION = "the derivatives are all zero or not finite, so they show no way to go"
 _UNSOLVABLE = "the model cannot be solved at the points beside this one"
 
 
@@ -49,6 +49,8 @@ class Outcome(NamedTuple):
     objective: float
     converged: bool
     reason: str
+    rough: bool = False
+    """Whether trials kept missing what the derivatives promised."""
 
 
 def check_search(optimiser: Any, tolerance: Any) -> None:
@@ -60,7 +62,7 @@ def check_search(optimiser: Any, tolerance: Any) -> None:
         raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
 
 
-def _step_within(
+def step_within(
     jacobian: Jacobian, residuals: Residuals, lower: Vector, upper: Vector, radius: float
 ) -> Vector:
     """The bounded Gauss-Newton step, damped just enough to be no longer than `radius`."""
@@ -83,25 +85,28 @@ def _step_within(
     return damped(most)
 
 
-def levenberg_marquardt(problem: LeastSquares, start: Vector, max_steps: int, tolerance: float) -> Outcome:
+def levenberg_marquardt(
+    problem: LeastSquares, start: Vector, max_steps: int, tolerance: float, until_rough: bool = False
+) -> Outcome:
     """A trust-region method that judges every step by the exact objective.
 
     A Jacobian costs several evaluations, so Broyden's rule keeps it up to date from every
     trial, taken or not. Those secants also span the small jumps of a simulated objective,
-    at which a radius that shrank faster would stick. It only stops on a fresh Jacobian.
+    at which a radius that shrank faster would stick. It only stops on a fresh Jacobian, or
+    with `until_rough` once several trials have missed and progress is slow.
     """
     point, residuals, radius = start, problem.residuals(start), _FIRST_RADIUS
     objectives, jacobian, fresh, failed, misses = [float(residuals @ residuals)], None, False, False, 0
     problem.report(point, objectives[0], True)
     done = lambda converged, reason: Outcome(point, objectives[-1], converged, reason)
-    patience = _PATIENCE + len(start)
+    patience, all_misses = _PATIENCE + len(start), 0
     while len(objectives) <= max_steps:
         objective = objectives[-1]
         if jacobian is None:
             jacobian, fresh, misses = problem.jacobian(point), True, 0
             if not (np.isfinite(jacobian).all() and jacobian.any()):
-                return done(False, _NO_DIRECTION)
-        step = _step_within(jacobian, residuals, problem.lower - point, problem.upper - point, radius)
+                return done(False, NO_DIRECTION)
+        step = step_within(jacobian, residuals, problem.lower - point, problem.upper - point, radius)
         length, promised = float(np.linalg.norm(step)), objective - np.sum((residuals + jacobian @ step) ** 2)
         # An objective with jumps in it has no flat bottom to find: there, progress just runs out.
         gained = objectives[-1 - patience] - objective if len(objectives) > patience else np.inf
@@ -136,9 +141,12 @@ def levenberg_marquardt(problem: LeastSquares, start: Vector, max_steps: int, to
         misses = 0 if quality > 0.1 else misses + 1
         if value < objective:
             point, residuals = trial, found
+        objectives.append(float(residuals @ residuals))
+        all_misses += quality <= 0.1
+        if until_rough and all_misses >= _PATIENCE and objectives[-1] > objectives[-1 - _PATIENCE] / 2:
+            return done(False, "the objective is rough")._replace(rough=True)
         if misses >= _PATIENCE:
             jacobian = None
-        objectives.append(float(residuals @ residuals))
     return done(False, f"it reached max_steps={max_steps}")
 
 
@@ -146,8 +154,8 @@ def _judge(problem: LeastSquares, point: Vector, objective: float, tolerance: fl
     """Steps also vanish under a small learning rate, so ask Gauss-Newton whether this is a minimum."""
     jacobian, residuals = problem.jacobian(point), problem.residuals(point)
     if not (np.isfinite(jacobian).all() and jacobian.any()):
-        return Outcome(point, objective, False, _NO_DIRECTION)
-    step = _step_within(jacobian, residuals, problem.lower - point, problem.upper - point, _LARGEST_RADIUS)
+        return Outcome(point, objective, False, NO_DIRECTION)
+    step = step_within(jacobian, residuals, problem.lower - point, problem.upper - point, _LARGEST_RADIUS)
     promised = objective - np.sum((residuals + jacobian @ step) ** 2)
     if np.linalg.norm(step) < 100 * tolerance or promised < 100 * tolerance * objective:
         return Outcome(point, objective, True, "the optimiser's steps vanished at a minimum")
@@ -168,7 +176,7 @@ def descend(
     for _ in range(max_steps):
         gradient = problem.gradient(point)
         if not np.isfinite(gradient).all():
-            return Outcome(*best, False, _NO_DIRECTION)
+            return Outcome(*best, False, NO_DIRECTION)
         here, grad = jnp.asarray(point, float), jnp.asarray(gradient, float)
         update, state = propose(grad, state, here, value=jnp.asarray(objective, float), grad=grad)
         step = np.clip(point + np.asarray(update, float), problem.lower, problem.upper) - point
@@ -218,13 +226,13 @@ def bhhh(
     done = lambda converged, reason: Outcome(point, objective, converged, reason)
 
     def propose(radius: float) -> tuple[Vector, float]:
-        step = _step_within(root, -ones, problem.lower - point, problem.upper - point, radius)
+        step = step_within(root, -ones, problem.lower - point, problem.upper - point, radius)
         return step, float(ones @ root @ step - np.sum((root @ step) ** 2) / 2)
 
     for trials in range(max_steps + 1):
         root, ones = regression(point)
         if not (np.isfinite(root).all() and root.any()):
-            return done(False, _NO_DIRECTION)
+            return done(False, NO_DIRECTION)
         (step, promised), left = propose(radius), propose(_LARGEST_RADIUS)[1]
         if left <= tolerance:
             return done(True, "the gradient is zero within tolerance and bounds")

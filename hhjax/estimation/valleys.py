@@ -1,0 +1,133 @@
+"""Least squares where the objective is rough.
+
+Where many households switch together the objective has steps, and a descent sticks at the
+first that is higher than what a short move gains. Most is then left to gain along the floor of a
+valley, in combinations of parameters that move the moments little. The Jacobian knows where
+that floor runs, so the search takes long strides along it and judges each only once it has
+settled.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hhjax.estimation.optimisers import (
+    NO_DIRECTION,
+    Jacobian,
+    LeastSquares,
+    Outcome,
+    Residuals,
+    Vector,
+    levenberg_marquardt,
+    step_within,
+)
+
+_STRIDE = 0.6
+_SETTLING_RADIUS = 0.06
+_SETTLING_TRIALS = 6
+_MOST_IDLE_STRIDES = 3
+# A stride may end this many times above the best point: that one stood on a lucky step.
+_SLACK = 1.3
+
+
+class _Place(NamedTuple):
+    point: Vector
+    residuals: Residuals
+
+    @property
+    def objective(self) -> float:
+        return float(np.nan_to_num(self.residuals @ self.residuals, nan=np.inf))
+
+
+class _Walker:
+    """Keeps the best place and counts the trials."""
+
+    def __init__(self, problem: LeastSquares, start: Vector, trials: int) -> None:
+        self.problem, self.trials = problem, trials
+        self.best = _Place(start, problem.residuals(start))
+
+    def visit(self, point: Vector) -> _Place:
+        point = np.clip(point, self.problem.lower, self.problem.upper)
+        place = _Place(point, self.problem.residuals(point))
+        better = place.objective < self.best.objective
+        self.problem.report(point, float(place.residuals @ place.residuals), better)
+        self.best, self.trials = place if better else self.best, self.trials - 1
+        return place
+
+    def step(self, place: _Place, jacobian: Jacobian, radius: float) -> tuple[Vector, float]:
+        """A step that is measured against today's parameters, and the gain that it promises."""
+        size, problem = np.maximum(np.abs(place.point), 0.5), self.problem
+        room = (problem.lower - place.point) / size, (problem.upper - place.point) / size
+        step = size * step_within(jacobian * size, place.residuals, *room, radius)
+        return step, place.objective - float(np.sum((place.residuals + jacobian @ step) ** 2))
+
+    def settle(self, place: _Place, jacobian: Jacobian, trials: int, least_gain: float) -> _Place:
+        """Descend from the valley's side with short steps and no new Jacobian."""
+        radius = _SETTLING_RADIUS
+        for _ in range(min(trials, self.trials) if np.isfinite(place.objective) else 0):
+            step, promised = self.step(place, jacobian, radius)
+            if promised <= least_gain * place.objective:
+                break
+            trial, expected = self.visit(place.point + step), jacobian @ step
+            if np.isfinite(trial.objective):
+                # Broyden's rule, but on the moments' side, which leaves the valley's floor as it is.
+                miss = trial.residuals - place.residuals - expected
+                jacobian = jacobian + np.outer(miss, expected @ jacobian) / (
+                    expected @ expected + miss @ miss / 4
+                )
+            place, radius = (trial, radius) if trial.objective < place.objective else (place, 0.6 * radius)
+        return place
+
+    def stride_along(self, least_gain: float) -> None:
+        place, length, idle = self.best, _STRIDE, 0
+        while idle < _MOST_IDLE_STRIDES and self.trials > 0:
+            jacobian, record = self.problem.jacobian(place.point), self.best.objective
+            if not np.isfinite(jacobian).all():
+                return
+            (long, far), (short, near) = (self.step(place, jacobian, x) for x in (length, _SETTLING_RADIUS))
+            if far - near <= least_gain * place.objective:
+                return
+            reached = self.settle(
+                self.visit(place.point + long - short), jacobian, _SETTLING_TRIALS, least_gain
+            )
+            place, length = (reached, length) if reached.objective < _SLACK * record else (place, length / 2)
+            idle = 0 if self.best.objective < (1 - least_gain) * record else idle + 1
+
+
+def search(problem: LeastSquares, start: Vector, max_steps: int, tolerance: float, polish: bool) -> Outcome:
+    """Levenberg-Marquardt, with strides if it finds the objective rough, and after them if `polish`."""
+    trials: list[float] = []
+
+    def count(point: Vector, objective: float, accepted: bool) -> None:
+        trials.append(objective)
+        problem.report(point, objective, accepted)
+
+    first = levenberg_marquardt(replace(problem, report=count), start, max_steps, tolerance, until_rough=True)
+    if not first.rough:
+        return first
+    walker = _Walker(problem, first.point, max_steps + 1 - len(trials))
+    walker.stride_along(50 * tolerance)
+    if not polish or walker.trials <= 0:
+        return Outcome(
+            walker.best.point, walker.best.objective, False, f"it reached max_steps={max_steps}", True
+        )
+    last = levenberg_marquardt(problem, walker.best.point, walker.trials, tolerance)
+    return last._replace(reason=last.reason.replace(f"={walker.trials}", f"={max_steps}"), rough=True)
+
+
+def settle(problem: LeastSquares, start: Vector, max_steps: int, tolerance: float) -> Outcome:
+    """Short steps only, from where `search` ended on a cheaper version of a rough problem."""
+    walker = _Walker(problem, start, max_steps)
+    problem.report(start, walker.best.objective, True)
+    done = lambda converged, reason: Outcome(
+        walker.best.point, walker.best.objective, converged, reason, True
+    )
+    while walker.trials > 0:
+        before, jacobian = walker.best, problem.jacobian(walker.best.point)
+        if not (np.isfinite(jacobian).all() and jacobian.any()):
+            return done(False, NO_DIRECTION)
+        walker.settle(before, jacobian, 2 * _SETTLING_TRIALS, tolerance)
+        if walker.trials > 0 and walker.best.objective >= (1 - 100 * tolerance) * before.objective:
+            return done(True, "further trials no longer lower the objective")
+    return done(False, f"it reached max_steps={max_steps}")

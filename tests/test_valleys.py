@@ -1,0 +1,33 @@
+"""The search on a rough objective whose minimum is known."""
+
+import numpy as np
+import pytest
+
+from hhjax.estimation.optimisers import LeastSquares, levenberg_marquardt
+from hhjax.estimation.valleys import search, settle
+
+START = np.ones(2)
+
+
+def valley(offset=0.0):
+    """A steep, curved valley that falls gently to zero at x = 3, with steps that its Jacobian does not see."""
+
+    def residuals(point):
+        x, y = point
+        steps = 0.5 * (np.floor(40 * x) % 2)
+        return np.array([100 * (y - x**1.5) + offset, 3 - x, steps])
+
+    jacobian = lambda point: np.array([[-150 * point[0] ** 0.5, 100], [-1, 0], [0, 0]])
+    return LeastSquares(residuals, jacobian, None, None, np.zeros(2), np.full(2, 9.0), lambda *_: None)
+
+
+def test_strides_go_further_along_a_rough_valley_than_descent():
+    plain, found = levenberg_marquardt(valley(), START, 60, 1e-4), search(valley(), START, 60, 1e-4, True)
+    assert found.objective < 0.3 < plain.objective
+    assert found.point[0] == pytest.approx(3, abs=0.3)
+
+
+def test_settling_mends_what_a_cheaper_problem_got_wrong():
+    found = settle(valley(offset=4.0), np.array([3.01, 3.01**1.5]), 60, 1e-4)
+    assert found.converged
+    assert found.objective < 0.01
