@@ -10,7 +10,7 @@ START = np.ones(2)
 
 
 def valley(offset=0.0):
-    """A steep, curved valley that falls gently to zero at x = 3, with steps that its Jacobian does not see."""
+    """A steep, curved valley that falls to zero at x = 3, with steps that its Jacobian does not see."""
 
     def residuals(point):
         x, y = point
