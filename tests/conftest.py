@@ -1,8 +1,12 @@
+import os
+
 import jax
 import pytest
 
 import hhjax
 
+# XLA's older code generator takes half as long over the thousands of small kernels here.
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
 # Two devices, so that every model with types also tests the split among them.
 hhjax.setup(precision=64, cores=2)
 
