@@ -11,7 +11,9 @@ import hhjax
 from hhjax.models import MarriageMarket
 from hhjax.models.marriage_market import equilibrium, psid_targets
 
-FREE = ["lambda_0", "kappa", "sigma_0", *(f"gamma_{k}" for k in range(1, 12))]
+FREE = ["lambda_0", "kappa", "sigma_0", "gamma_0", "gamma_5", "gamma_6", "gamma_7"]
+# One taste for the public good and none for age: the paper's values belong to its own wages.
+START = {f"gamma_{k}": x for k, x in enumerate([1, 0.5, 0.5, 0.5, 0.5, 1, 1, 1, 0, 0, 0, 0])}
 PAPER = Path(__file__).parent.parent / "tests" / "reference" / "marriage_market.json"
 
 
@@ -31,10 +33,13 @@ def speed(model):
 
 
 def estimate(model):
-    targets = psid_targets()
-    fit, seconds = timed(lambda: hhjax.calibrate(model, targets, FREE, max_steps=200, progress=False))
+    targets, start = psid_targets(), model.replace(lambda_0=1, **START)
+    bounds = {"lambda_0": (0, 1.5)}
+    fit, seconds = timed(lambda: hhjax.calibrate(start, targets, FREE, bounds=bounds, progress=False))
+    single = hhjax.solve(fit.model).at(status="single_w", t=0, education=0, wage=1)
     paper = json.loads(PAPER.read_text())["moments"]
     print(fit, f"{len(fit.history)} trials in {seconds:.0f} s", sep="\n")
+    print(f"A searcher meets someone with probability {single['meeting_probability']:.2f}")
     print(f"The paper scores {sum((paper[k] / x - 1) ** 2 for k, x in targets['value'].items()):.3f}")
 
 

@@ -266,7 +266,8 @@ def test_calibrate_fits_the_psid_better_than_the_paper():
     targets = psid_targets()
     paper = json.loads((Path(__file__).parent / "reference" / "marriage_market.json").read_text())["moments"]
     gaps = lambda moments: sum((moments[name] / value - 1) ** 2 for name, value in targets["value"].items())
-    fit = hhjax.calibrate(MODEL, targets, FREE, max_steps=40, progress=False)
+    fit = hhjax.calibrate(MODEL, targets, FREE, bounds={"lambda_0": (0, 1)}, max_steps=25, progress=False)
+    assert hhjax.solve(fit.model)._arrays.meeting_probability.max() <= 1
     assert fit.objective == pytest.approx(gaps(fit.moments))
     assert fit.objective < gaps(paper) < gaps(jax.device_get(hhjax.moments(MODEL)))
 

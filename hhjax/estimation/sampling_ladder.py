@@ -1,7 +1,7 @@
 """Parallel tempering: random-walk moves at each temperature, swaps between neighbours, and tuning.
 
 Arrays run over independent chains and then over the rungs of each chain's ladder, coldest first.
-Only the moves are compiled, so that the model is compiled once and a run can be interrupted.
+Only the moves are compiled, so that one program serves every length of run.
 """
 
 from collections.abc import Callable
@@ -41,16 +41,14 @@ def _move(objective: Any, walkers: tuple, key: Array, sweep: int, batch: int) ->
 
     def step(walker: tuple) -> tuple[Array, ...]:
         key, point, value, temperature, root = walker
+        # The kernel does not return a refused trial's objective, so it is noted on the way.
         tried = []
 
         def log_density(trial: Array) -> Array:
             inside = jnp.all((trial >= 0) & (trial <= 1))
             # In a batch both branches run, so the model must never see a point outside.
-            tried.append(
-                jax.lax.cond(
-                    inside, partial(objective), lambda _: jnp.full_like(value, jnp.inf), trial.clip(0, 1)
-                )
-            )
+            evaluate = lambda: objective(trial.clip(0, 1))
+            tried.append(jax.lax.cond(inside, evaluate, lambda: jnp.full_like(value, jnp.inf)))
             return -jnp.where(jnp.isnan(tried[0]), jnp.inf, tried[0]) / (2 * temperature)
 
         state = random_walk.RWState(point, -value / (2 * temperature))

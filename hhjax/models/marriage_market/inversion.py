@@ -60,7 +60,7 @@ def _masses(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
     return x
 
 
-def _first(where: np.ndarray, size: np.ndarray) -> str:
+def _count_and_worst(where: np.ndarray, size: np.ndarray) -> str:
     worst = np.unravel_index(np.argmax(np.where(where, size, -np.inf)), where.shape)
     return f"{where.sum():,} of {where.size:,} types of couple, most at {tuple(map(int, worst))}"
 
@@ -124,20 +124,17 @@ def invert(
         least = np.where(stock > at_risk, (stock - at_risk) / pairs, 0)
         if marriages is None:
             if meeting_rate is not None:
-                rate = (
-                    _masses("meeting_rate", meeting_rate, shape * 2 * (np.ndim(meeting_rate) > 0)) + 0 * pairs
-                )
+                rate[...] = _masses("meeting_rate", meeting_rate, shape * 2 if np.ndim(meeting_rate) else ())
             identified, too_many = rate * pairs + at_risk > 0, np.zeros(stock.shape, bool)
             surplus = _surplus_from_stocks(model, stock, rate * pairs, at_risk)
         else:
-            formed, parted = (
-                _masses("marriages", marriages, shape * 2),
-                _masses("divorces", divorces, shape * 2),
-            )
+            formed = _masses("marriages", marriages, shape * 2)
+            parted = _masses("divorces", divorces, shape * 2)
             too_many = parted > at_risk * rounding
             if strict and too_many.any():
                 raise InputError(
-                    f"More couples divorce than were at risk for {_first(too_many, parted - at_risk)}."
+                    "More couples divorce than were at risk for "
+                    f"{_count_and_worst(too_many, parted - at_risk)}."
                 )
             surplus = model.sigma * np.log(np.maximum(at_risk - parted, 0) / parted)
             rate = formed / (pairs * expit(model._appeal(surplus)))
@@ -145,9 +142,9 @@ def invert(
         too_few = stock > (rate * pairs + at_risk) * rounding
         if strict and too_few.any():
             raise InputError(
-                f"The bound (4.2) fails for {_first(too_few, least / rate)}: there are too few meetings to "
-                f"explain the couples. Rates would have to be {np.max((least / rate)[too_few]):.3g} times "
-                "as high. strict=False marks these types and goes on."
+                f"The bound (4.2) fails for {_count_and_worst(too_few, least / rate)}: there are too few "
+                "meetings to explain the couples. Rates would have to be "
+                f"{np.max((least / rate)[too_few]):.3g} times as high. strict=False marks these types and goes on."
             )
     identified &= ~too_few & ~too_many
     rate = rate if marriages is None else np.where(identified, rate, np.nan)
