@@ -55,6 +55,11 @@ def quick_compiler():
     jax.config.update("jax_disable_most_optimizations", False)
 
 
+def quickly(function):
+    """Compiled in half the time."""
+    return jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False})
+
+
 def solved(model):
     return jax.device_get(equilibrium(hhjax.solve(model)))
 
@@ -238,8 +243,7 @@ def test_the_gradient_in_every_parameter_matches_central_differences():
     weights = {name: rng.normal() for name in hhjax.moments(model)}
     total = lambda model: sum(weights[name] * x for name, x in hhjax.moments(model).items())
     exact = lambda model: sum(weights[name] * float(x) for name, x in hhjax.moments(model).items())
-    # This halves the time to compile.
-    gradient = jax.jit(jax.grad(total), compiler_options={"xla_cpu_use_fusion_emitters": False})(model)
+    gradient = quickly(jax.grad(total))(model)
     for name, value in continuous_parameters(model).items():
         step = 2e-5 * rng.choice([-1, 1], np.shape(value))
         up, down = (exact(model.replace(**{name: value + s})) for s in (step, -step))
@@ -343,10 +347,9 @@ def test_what_cannot_be_solved_is_refused_by_name(make, message):
 
 def test_float32_agrees_with_float64(market):
     with jax.enable_x64(False):
-        solution = hhjax.solve(MODEL)
-    surplus = np.asarray(solution._arrays.market.surplus)
-    assert surplus.dtype == np.float32
-    assert surplus.swapaxes(1, 2).ravel() == pytest.approx(market.surplus.ravel(), abs=1e-3)
+        found = jax.device_get(quickly(lambda model: equilibrium(hhjax.solve(model)))(MODEL))
+    assert found.surplus.dtype == np.float32 and found.residual < 1e-4
+    assert found.surplus == pytest.approx(market.surplus, abs=1e-3)
 
 
 def test_a_saved_solution_comes_back_whole(market, tmp_path):
