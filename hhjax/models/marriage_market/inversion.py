@@ -144,7 +144,8 @@ def invert(
             raise InputError(
                 f"The bound (4.2) fails for {_count_and_worst(too_few, least / rate)}: there are too few "
                 "meetings to explain the couples. Rates would have to be "
-                f"{np.max((least / rate)[too_few]):.3g} times as high. strict=False marks these types and goes on."
+                f"{np.max((least / rate)[too_few]):.3g} times as high. "
+                "strict=False marks these types and goes on."
             )
     identified &= ~too_few & ~too_many
     rate = rate if marriages is None else np.where(identified, rate, np.nan)
