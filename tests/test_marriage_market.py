@@ -47,14 +47,6 @@ FLOWS = ("marriages", "divorces")
 pytestmark = pytest.mark.filterwarnings("ignore:A marriage market was solved")
 
 
-@pytest.fixture(scope="module", autouse=True)
-def quick_compiler():
-    """The model is tiny, so optimising its code takes longer than running it."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
 def quickly(function):
     """Compiled in half the time."""
     return jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False})
