@@ -82,7 +82,8 @@ def _spline(nodes: np.ndarray, points: np.ndarray | float) -> Array:
 def _operators(model: Any, law: Learning) -> _Operators:
     signals, anchors, unit = states.signal_nodes(model), states.anchor_nodes(model), law.sd[0]
     cells = max(_CELLS_PER_NODE * (len(signals) - 1), _FEWEST_CELLS)
-    edges = np.linspace(*states.nodes_of(model, "epsilon")[[0, -1]], cells + 1)
+    fixed = states.nodes_of(model, "epsilon")
+    edges = np.linspace(fixed[0], fixed[-1], cells + 1)
     signal = unit * signals[None, None]
     belief = model.sigma_theta * anchors[None, :, None] + law.gain[:, None, None] * signal
     following = np.minimum(np.arange(len(law.sd)) + 1, model.max_duration)[:, None, None]
@@ -91,7 +92,7 @@ def _operators(model: Any, law: Learning) -> _Operators:
     return _Operators(
         signal,
         belief,
-        _spline(states.nodes_of(model, "epsilon"), edges),
+        _spline(fixed, edges),
         _spline(states.nodes_of(model, "theta_hat"), 0.0),
         weights[0, -1],
         weights[:, :-1],

@@ -121,7 +121,8 @@ def _follow(shared: tuple[Any, ...], blocks: tuple[Histories, Array]) -> tuple[A
         return jax.lax.map(advance, (past, last, now, lives.traits, shifts[..., t - 1])), None
 
     people, (_, types, draws) = shifts.shape[:2], lattice.shape
-    start = _Particles(*[jnp.zeros((*people, types, draws))] * 3, jnp.zeros(people, int))
+    zeros = jnp.zeros((*people, types, draws))
+    start = _Particles(zeros, zeros, zeros, jnp.zeros(people, int))
     end = jax.lax.scan(period, start, jnp.arange(1, model.T))[0]
     log_shares = jnp.asarray(np.log(gauss_hermite(types)[1] / draws), float)[:, None]
     return logsumexp(end.log_weight + log_shares, axis=(2, 3)), end.mixture_only
