@@ -8,9 +8,9 @@ import time
 import traceback
 import warnings
 from collections.abc import Sequence
-from contextlib import redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import NoReturn, TextIO
+from typing import NoReturn
 
 import hhjax
 from hhjax.batch.folder import check_folder, fill_folder
@@ -43,30 +43,37 @@ def _parser() -> _Parser:
         add("--json", action="store_true", help="print one JSON object")
         add("--output", metavar="FOLDER", help="write tables, figures and the saved result there")
         add("--overwrite", action="store_true", help="replace earlier results in the output folder")
+        add("--cluster", action="store_true", help="join the other processes of a SLURM or Open MPI job")
         add("--traceback", action="store_true", help="show where an error arose")
     return parser
 
 
-def _work(options: argparse.Namespace, stdout: TextIO) -> int:
-    settings = read_settings(options.runfile)
+def _work(options: argparse.Namespace) -> int:
+    began, settings = time.perf_counter(), read_settings(options.runfile)
     folder = as_path(options.output) if options.output else settings.get("output")
-    if folder is not None:
+    if folder is not None:  # in every process of a cluster, so that they all stop together
         check_folder(folder, options.overwrite)
-    hhjax.setup(precision=settings.get("precision", 64), cache=settings.get("cache"))
+    hhjax.setup(precision=settings.get("precision", 64), cache=settings.get("cache"), cluster=options.cluster)
     from hhjax.batch import commands
     from hhjax.batch.job import make_job
+    from hhjax.cluster import is_first_process
 
-    job = make_job(settings)
-    if options.command == "run":
-        # JAX does not cache a program that calls back to advance a bar.
-        report = commands.run(job, keep=folder is not None, progress="cache" not in settings)
-    else:
-        report = commands.calibrate(job)
-    try:
-        print(report.json() if options.json else report.text, file=stdout, flush=True)
-    finally:  # a closed pipe must not cost the user the files, nor a full disk the printed result
-        if folder is not None:
-            fill_folder(folder, options.overwrite, report.json(), report.write)
+    chatter = sys.stderr if is_first_process() else io.StringIO()
+    # What a user's model prints must not mix with the result.
+    with redirect_stdout(chatter), redirect_stderr(chatter):
+        job = make_job(settings)
+        if options.command == "run":
+            # JAX does not cache a program that calls back to advance a bar.
+            report = commands.run(job, keep=folder is not None, progress="cache" not in settings)
+        else:
+            report = commands.calibrate(job)
+    if is_first_process():
+        try:
+            print(report.json() if options.json else report.text, flush=True)
+        finally:  # a closed pipe must not cost the user the files, nor a full disk the printed result
+            if folder is not None:
+                fill_folder(folder, options.overwrite, report.json(), report.write)
+        print(f"Done in {time.perf_counter() - began:.0f} s.", file=sys.stderr)
     return report.status
 
 
@@ -85,14 +92,13 @@ def _explain(error: Exception) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0, 1 for a calibration that did not converge, or 2 for an error."""
-    options, began, stdout = _parser().parse_args(arguments), time.perf_counter(), sys.stdout
-    if isinstance(stdout, io.TextIOWrapper):
-        stdout.reconfigure(errors="backslashreplace")
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        # What a user's model prints must not mix with the result.
-        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            status = _work(options, stdout)
+            return _work(options)
     except KeyboardInterrupt:
         return 130
     except Exception as error:
@@ -101,5 +107,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
         else:
             _say(error if isinstance(error, hhjax.HhjaxError) else _explain(error))
         return 2
-    print(f"Done in {time.perf_counter() - began:.0f} s.", file=sys.stderr)
-    return status

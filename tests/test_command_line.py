@@ -3,7 +3,6 @@ import subprocess
 import sys
 import warnings
 
-import jax
 import pandas as pd
 import pytest
 from cases import assert_within, load
@@ -78,9 +77,7 @@ def command(capsys, monkeypatch):
     """In this process, which keeps its two devices and its compiled programs."""
     monkeypatch.setattr(hhjax, "setup", lambda **settings: None)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield lambda *arguments: (main([str(x) for x in arguments]), *capsys.readouterr())
-    jax.config.update("jax_disable_most_optimizations", False)
+    return lambda *arguments: (main([str(x) for x in arguments]), *capsys.readouterr())
 
 
 def test_an_own_model_fills_a_folder_that_is_not_overwritten_unasked(project, command):
@@ -129,6 +126,14 @@ def test_a_misspelt_target_gets_a_suggestion(project, command):
     for name in ("run", "calibrate"):
         status, _, stderr = command(name, project / "typo.toml")
         assert status == 2 and "Did you mean 'first_C'?" in stderr
+
+
+def test_a_clusters_other_processes_print_and_write_nothing(project, command, monkeypatch, tmp_path):
+    given = {}
+    monkeypatch.setattr(hhjax, "setup", lambda **settings: given.update(settings))
+    monkeypatch.setattr("hhjax.cluster.is_first_process", lambda: False)
+    assert command("calibrate", project / "job.toml", "--cluster", "--output", tmp_path) == (0, "", "")
+    assert given["cluster"] is True and not list(tmp_path.iterdir())
 
 
 def test_precision_and_cache_reach_setup(command, monkeypatch, tmp_path):
