@@ -2,15 +2,16 @@
 
 import argparse
 import io
+import os
 import sys
 import sysconfig
 import time
 import traceback
 import warnings
-from collections.abc import Sequence
-from contextlib import redirect_stderr, redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, TextIO
 
 import hhjax
 from hhjax.batch.folder import check_folder, fill_folder
@@ -48,6 +49,20 @@ def _parser() -> _Parser:
     return parser
 
 
+@contextmanager
+def _printing_to(stream: TextIO) -> Iterator[None]:
+    """Keep standard output for the result, whatever a user's model or a compiled library prints."""
+    sys.stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)  # a cluster's transport announces itself there, below Python
+    try:
+        with redirect_stdout(stream), redirect_stderr(stream):
+            yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
+
+
 def _work(options: argparse.Namespace) -> int:
     began, settings = time.perf_counter(), read_settings(options.runfile)
     folder = as_path(options.output) if options.output else settings.get("output")
@@ -58,9 +73,7 @@ def _work(options: argparse.Namespace) -> int:
     from hhjax.batch.job import make_job
     from hhjax.cluster import is_first_process
 
-    chatter = sys.stderr if is_first_process() else io.StringIO()
-    # What a user's model prints must not mix with the result.
-    with redirect_stdout(chatter), redirect_stderr(chatter):
+    with _printing_to(sys.stderr if is_first_process() else io.StringIO()):
         job = make_job(settings)
         if options.command == "run":
             # JAX does not cache a program that calls back to advance a bar.

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 import warnings
@@ -9,7 +10,7 @@ from cases import assert_within, load
 
 import hhjax
 from hhjax.batch.runfile import read_settings
-from hhjax.cli import main
+from hhjax.cli import _printing_to, main
 from hhjax.models import TimeAllocation
 
 
@@ -149,6 +150,13 @@ def test_an_error_is_one_line(arguments):
     done = run(*arguments)
     assert done.returncode == 2 and done.stdout == ""
     assert done.stderr.startswith("hhjax: ") and done.stderr.count("\n") == 1
+
+
+def test_what_a_compiled_library_prints_stays_off_standard_output(capfd):
+    with _printing_to(sys.stderr):
+        os.write(1, b"connected")
+    os.write(1, b"result")
+    assert tuple(capfd.readouterr()) == ("result", "connected")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

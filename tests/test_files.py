@@ -71,8 +71,9 @@ def rewrite(path, change):
 
 IN_A_NEW_PROCESS = """
 import sys, warnings
-import hhjax
+import hhjax, jax
 hhjax.setup(cores=1)
+jax.config.update("jax_disable_most_optimizations", True)  # as in this process, for the same rounding
 try:
     hhjax.load(sys.argv[1])
 except hhjax.InputError as error:
