@@ -112,6 +112,7 @@ def test_simulated_lives_keep_their_budgets_and_earn_their_value():
     assert_allclose(c + d + a, m + (1 - work) * n, atol=1e-12)
     assert_allclose(m[:, 1:], (SHORT.R_a * a + np.where(work, 1, 0.5))[:, :-1], atol=1e-12)
     assert_allclose(n[:, 1:], (work * SHORT.R_b * (n + d + SHORT.chi * np.log1p(d)))[:, :-1], atol=1e-12)
+    assert_allclose(panel["bonus"], SHORT.chi * np.log1p(d), atol=1e-12)
     earned = (u(c, 2) - SHORT.alpha * work) @ SHORT.beta ** np.arange(SHORT.T)
     promised = solution.at(t=0, m=m[:1000, 0], n=n[:1000, 0])["V"]
     assert_within("V", earned[:1000], promised, {"median": 1e-5, "p90": 1e-3})

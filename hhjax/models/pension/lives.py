@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 Values = Float[Array, " households"]
 
-_COLUMNS = ("m", "n", "work", "c", "d", "a")
+_COLUMNS = ("m", "n", "work", "c", "d", "a", "bonus")
 _MOST_INITIAL_WAGES = 5.0
 
 
@@ -69,13 +69,14 @@ def simulate_lives(
         rest = retired(model, solved, t, around)
         spent = (1 - working) * rest.consumption + rest.propensity * (wealth - (1 - working) * around)
 
-        balance = n + plan.deposit + now.bonus(plan.deposit)
+        bonus = now.bonus(plan.deposit)
+        balance = n + plan.deposit + bonus
         wage = then.theta_mean * lognormal(jax.random.normal(wage_key, (size,)), then.sigma_theta)
         kept = then.R_a * (wealth - spent) + (1 - working) * then.theta_retired
         row = (
             *(state.working * m + state.wealth, state.working * n, working),
             *(working * plan.consumption + spent, working * plan.deposit),
-            working * plan.savings + (wealth - spent),
+            *(working * plan.savings + (wealth - spent), working * bonus),
             (state.working > 0) & ((plan.savings > savings[-1]) | (balance > balances[-1])),
         )
         return _State(then.R_a * plan.savings + wage, then.R_b * balance, working, kept), row

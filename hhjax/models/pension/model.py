@@ -41,4 +41,7 @@ class Pension(Model):
         return self.chi * jnp.log1p(d)
 
     def moments(self, panel: Panel) -> dict[str, Array]:
-        return {f"mean_{name}": panel.mean(panel[name]) for name in ("work", "c", "d", "a", "n")}
+        means = {f"mean_{name}": panel.mean(panel[name]) for name in ("work", "c", "d", "a", "n")}
+        # The means alone hardly tell a larger chi from a lower beta and alpha.
+        deposits = jnp.where(means["mean_d"] > 0, means["mean_d"], 1)
+        return means | {"bonus_rate": panel.mean(panel["bonus"]) / deposits}
