@@ -11,6 +11,7 @@ pyplot.switch_backend("agg")
 pytest.register_assert_rewrite("workbench")
 
 from workbench.accuracy import *  # noqa: E402, F403
+from workbench.manual import *  # noqa: E402, F403
 from workbench.plots import *  # noqa: E402, F403
 
 
