@@ -1,6 +1,6 @@
 """Simulated lives, by age."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,10 @@ def _check_columns(frame: pd.DataFrame, names: list) -> None:
             raise unknown("column", name, map(str, frame.columns))
 
 
-def _by_age(ax: "Axes", model: Model | None, y: str, title: str = "") -> "Axes":
+def _by_age(ax: "Axes", model: Model | None, ages: Any, y: str, title: str = "") -> "Axes":
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    return finish(ax, label(model, "age"), y, title)
+    # A model without a first age counts periods, which need not be years.
+    return finish(ax, label(model, "age" if ages.min() > 0 else "t"), y, title)
 
 
 def profile(
@@ -63,7 +64,7 @@ def profile(
         y = plain(f"mean ({next(iter(units))})")
     else:
         y = "mean " + ", ".join(label(panel.model, name) for name in names)
-    return _by_age(ax, panel.model, y, "" if band is None else f"shaded: the middle {band:.0%}")
+    return _by_age(ax, panel.model, frame["age"], y, "" if band is None else f"shaded: the middle {band:.0%}")
 
 
 def impulse_response(
@@ -94,4 +95,5 @@ def impulse_response(
             values.droplevel(0) * (100 if relative else 1), label=plain(group) if len(groups) > 1 else None
         )
     ax.axhline(0, color="black", linewidth=0.8)
-    return _by_age(ax, model, f"change in {plain(name) + ' (%)' if relative else label(model, name)}")
+    y = f"{plain(name)} (%)" if relative else label(model, name)
+    return _by_age(ax, model, responses.index.get_level_values("age"), f"change in {y}")
