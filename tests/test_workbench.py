@@ -3,7 +3,6 @@
 A file runs in one process, so they share the compiled programs of a few small models.
 """
 
-import jax
 import pytest
 from matplotlib import pyplot
 
@@ -13,14 +12,6 @@ pytest.register_assert_rewrite("workbench")
 from workbench.accuracy import *  # noqa: E402, F403
 from workbench.manual import *  # noqa: E402, F403
 from workbench.plots import *  # noqa: E402, F403
-
-
-@pytest.fixture(autouse=True)
-def quick_compiler():
-    """The models are tiny, so optimising their code takes far longer than running it."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(autouse=True)

@@ -5,11 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hhjax.declaration.economy import MARRIED
-from hhjax.engine.marriage import after_divorce, divorce_costs, singles_of
-from hhjax.engine.problem import Period
 from hhjax.errors import InputError
 from hhjax.plots.canvas import axes, caption, expect, finish, label, split
-from hhjax.queries import cell_number
 from hhjax.solution import Solution
 
 if TYPE_CHECKING:
@@ -23,40 +20,26 @@ _OUTCOMES = {
 }
 
 
-def _answers(solution: Solution, states: dict[str, Any]) -> dict[str, np.ndarray]:
+def _answers(solution: Solution, states: dict[str, Any], needed: str) -> dict[str, np.ndarray]:
     found = solution.at(**{"status": MARRIED, **states})
-    if "mu_post" not in found:
+    if needed not in found:
         raise InputError(f"There is no bargaining in this status of {type(solution.model).__name__}.")
     return {name: np.asarray(x) for name, x in found.items()}
-
-
-def _outside_options(solution: Solution, states: dict[str, Any]) -> list[np.ndarray]:
-    first = Period(solution.model, 0, 0).main
-    period = Period(solution.model, states["t"], cell_number(first, states))
-    held = period.main.held({name: np.asarray(states[name], float) for name in first.axes})  # type: ignore[misc]
-    apart, values = after_divorce(period, held), []
-    for (sex, single), cost in zip(singles_of(period).items(), divorce_costs(period, held), strict=True):
-        values.append(
-            np.asarray(solution.at(status=single.status, **single.variables(apart[sex]))["V"] - cost)
-        )
-    return values
 
 
 def surpluses(solution: Solution, /, *, ax: "Axes | None" = None, **states: Any) -> "Axes":
     """Each spouse's gain from staying married, with a shade where both gain.
 
-    Give a declared couple's states as for `Solution.at`, and one of them, such as `mu`, as a list.
+    Give the couple's states as for `Solution.at`, and one of them, such as `mu`, as a list.
     The curves are smooth between the nodes of `mu`, where bargaining takes straight lines.
     """
     expect("surpluses", solution, Solution, "hhjax.solve")
     lists, fixed = split(states)
-    if len(lists) != 1 or lists.keys() & {"t", *Period(solution.model, 0, 0).types}:
+    if len(lists) != 1:
         raise InputError("Give one state, such as mu, as a list of values, and each other as one value.")
     ((along, points),) = lists.items()
-    found = _answers(solution, states)
-    hers, his = (
-        found[k] - x for k, x in zip(("V_w", "V_m"), _outside_options(solution, states), strict=True)
-    )
+    found = _answers(solution, states, "S_w")
+    hers, his = found["S_w"], found["S_m"]
     ax = axes(ax)
     ax.plot(points, hers, label="hers")
     ax.plot(points, his, label="his")
@@ -81,12 +64,13 @@ def bargaining(solution: Solution, /, *, ax: "Axes | None" = None, **states: Any
             "Give two states, such as mu and match quality, as lists, and each other as one value."
         )
     mesh = dict(zip(lists, np.meshgrid(*lists.values()), strict=True))
-    found = _answers(solution, fixed | mesh)
+    found = _answers(solution, fixed | mesh, "mu_post")
     move = found["mu_post"] - (fixed | mesh)["mu"]
     outcome = np.select([found["divorce"] > 0, move > 1e-6, move < -1e-6], [3, 1, 2], 0)
     ax, colours = axes(ax), ListedColormap(list(_OUTCOMES.values()))
     ax.pcolormesh(*lists.values(), outcome, cmap=colours, vmin=-0.5, vmax=3.5, rasterized=True)
     across, up = (label(solution.model, name) for name in lists)
     finish(ax, across, up, caption(fixed))
-    ax.legend(handles=[Patch(facecolor=x, edgecolor="0.5", label=name) for name, x in _OUTCOMES.items()])
+    patches = [Patch(facecolor=x, edgecolor="0.5", label=name) for name, x in _OUTCOMES.items()]
+    ax.legend(handles=patches, loc="lower center", ncols=2, fontsize="small")
     return ax

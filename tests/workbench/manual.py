@@ -1,6 +1,7 @@
 """Every notebook, example and Python block of the manual runs, and the reference is whole."""
 
 import importlib
+import inspect
 import json
 import re
 from pathlib import Path
@@ -58,7 +59,10 @@ def test_an_example_runs_and_prints_no_nan(path, empty_folder, capsys):
 def test_the_code_of_a_page_runs(path, empty_folder):
     # The README solves a model of real size, which needs the optimiser.
     jax.config.update("jax_disable_most_optimizations", path.name != "README.md")
-    run(path, blocks_of(path))
+    try:
+        run(path, blocks_of(path))
+    finally:
+        jax.config.update("jax_disable_most_optimizations", True)
 
 
 def test_every_link_to_a_file_leads_somewhere():
@@ -69,5 +73,6 @@ def test_every_link_to_a_file_leads_somewhere():
 
 def test_the_reference_names_every_public_name():
     modules = [hhjax, *(getattr(hhjax, name) for name in hhjax._MODULES)]
+    modules += [x for x in vars(hhjax.models).values() if inspect.ismodule(x) and hasattr(x, "__all__")]
     named = set(re.findall(r"`(?:\w+\.)*(\w+)", text_of(ROOT / "docs/api.md")))
     assert {name for module in modules for name in module.__all__} - named == set()
