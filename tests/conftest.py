@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -7,6 +8,9 @@ import hhjax
 
 # XLA's older code generator takes half as long over the thousands of small kernels here.
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+# Tracing makes millions of objects that live on, and collecting among them took a third of its time.
+gc.set_threshold(200_000, 50, 100)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 # Two devices, so that every model with types also tests the split among them.
 hhjax.setup(precision=64, cores=2)
 
