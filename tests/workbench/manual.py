@@ -6,7 +6,6 @@ import json
 import re
 from pathlib import Path
 
-import jax
 import pytest
 
 import hhjax
@@ -57,12 +56,7 @@ def test_an_example_runs_and_prints_no_nan(path, empty_folder, capsys):
 
 @each(filter(blocks_of, PAGES))
 def test_the_code_of_a_page_runs(path, empty_folder):
-    # The README solves a model of real size, which needs the optimiser.
-    jax.config.update("jax_disable_most_optimizations", path.name != "README.md")
-    try:
-        run(path, blocks_of(path))
-    finally:
-        jax.config.update("jax_disable_most_optimizations", True)
+    run(path, blocks_of(path))
 
 
 def test_every_link_to_a_file_leads_somewhere():
