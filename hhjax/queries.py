@@ -177,7 +177,7 @@ def evaluate_at(
     xp = jnp if is_traced(answers) else np
     result = jax.tree.map(lambda *x: xp.concatenate(x)[positions].reshape(shape + x[0].shape[1:]), *answers)
     _check_answers(result, states, shape)
-    return jax.device_put(result)
+    return jax.device_put(result) if xp is np else result
 
 
 def _groups(t: Any, cell: Any, shape: tuple[int, ...]) -> list[tuple[Any, Any, np.ndarray]]:

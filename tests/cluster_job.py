@@ -1,5 +1,6 @@
 """One process of the cluster test: cluster_job.py PORT PROCESS CHECKPOINT [TRIALS BEFORE IT DIES]."""
 
+import gc
 import json
 import os
 import sys
@@ -19,9 +20,8 @@ def tiny_model():
 def work(checkpoint):
     model = tiny_model()
     fit = hhjax.calibrate(model, {"mean_savings": 0.5}, ["beta"], n=N, checkpoint=checkpoint, progress=False)
-    savings = lambda beta: hhjax.moments(model.replace(beta=beta), n=N)["mean_savings"]
-    value, slope = jax.jit(jax.value_and_grad(savings))(0.95)
-    return {"savings": float(value), "slope": float(slope), "beta": fit.parameters["beta"]}
+    moments = {name: float(x) for name, x in hhjax.moments(model, n=N).items()}
+    return moments | {"gradient": fit.jacobian.iloc[0, 0], "beta": fit.parameters["beta"]}
 
 
 def die_after(trials):
@@ -32,8 +32,13 @@ def die_after(trials):
 if __name__ == "__main__":
     port, process, checkpoint, *trials = sys.argv[1:]
     cluster = {"coordinator_address": f"127.0.0.1:{port}", "num_processes": 2, "process_id": int(process)}
-    hhjax.setup(cores=1, cluster=cluster | {"heartbeat_timeout_seconds": 30, "shutdown_timeout_seconds": 60})
+    hhjax.setup(
+        cores=1,
+        cache=f"{checkpoint}.compiled",
+        cluster=cluster | {"heartbeat_timeout_seconds": 30, "shutdown_timeout_seconds": 60},
+    )
     jax.config.update("jax_disable_most_optimizations", True)
+    gc.disable()
     if trials:
         die_after(int(trials[0]))
     try:
