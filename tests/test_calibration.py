@@ -164,6 +164,7 @@ def test_bad_arguments(targets, options, message):
         calibrate(**{"targets": targets, **options})
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_the_j_test_has_its_size():
     """The data are as many households as the simulation, so half the variance is simulation noise."""
     draw = lambda seed: {k: float(x) for k, x in hhjax.moments(TRUTH, n=N, seed=seed).items()}

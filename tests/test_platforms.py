@@ -34,6 +34,7 @@ def run_pair(checkpoint, *second_dies_after):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_survive_a_death_and_equal_one(tmp_path):
     checkpoint = tmp_path / "run.json"
     (_, complaint, status), _ = run_pair(checkpoint, 1)
