@@ -79,7 +79,7 @@ def within_period(
     shape = check_values(problem, {"t": check_count("t", t, 0), **points}, needed)
     if not is_traced(C) and np.any(np.asarray(C) <= 0):
         raise InputError("C must be positive.")
-    tables = None if exact else checked_tables(model, Method())
+    tables = None if exact else checked_tables(as_arrays(model), Method())
     flat = {
         name: jnp.broadcast_to(jnp.asarray(x, float), shape).reshape(math.prod(shape))
         for name, x in points.items()

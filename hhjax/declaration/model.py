@@ -202,7 +202,8 @@ def declare_at(model: Model, t: Array | int) -> Economy:
 
 def as_arrays(tree: Tree) -> Tree:
     """All numbers in JAX's current precision, so that one compiled program serves."""
-    cast = lambda x: jnp.asarray(x, float) if is_traced(x) else np.asarray(x, jnp.result_type(float))
+    real = jnp.result_type(float)
+    cast = lambda x: jnp.asarray(x, real) if isinstance(x, jax.core.Tracer) else np.asarray(x, real)
     return jax.tree.map(cast, tree)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hhjax.declaration.model import Model, as_arrays
+from hhjax.declaration.model import Model
 from hhjax.engine.problem import Period
 from hhjax.engine.records import IN_DEBT, NOT_FINITE
 from hhjax.engine.tables import Tables, row_conditions
@@ -30,17 +30,16 @@ def all_sound(tables: Mapping[str, Tables], first_bad: Mapping[str, Array]) -> A
 
 
 def checked_tables(model: Model, method: Method) -> dict[str, Tables]:
-    tables = tabulate_all(as_arrays(model), method)
+    tables = tabulate_all(model, method)
     check_tables(model, tables)
     return tables
 
 
 def check_tables(model: Model, tables: Mapping[str, Tables]) -> None:
     """Raise for a within-period problem that failed, if that can be known here."""
-    facts = known((model, {status: (table.valid, table.inverse_holds) for status, table in tables.items()}))
-    if facts is None:
+    valid = known({status: (table.valid, table.inverse_holds) for status, table in tables.items()})
+    if valid is None or all(x.all() for x in jax.tree.leaves(valid)) or (model := known(model)) is None:
         return
-    model, valid = facts
     for status, (flags, holds) in valid.items():
         for t, row, node in np.argwhere(~np.asarray(flags))[:1]:
             problem = Period(model, t, 0).problems[status]
@@ -68,21 +67,18 @@ def check_tables(model: Model, tables: Mapping[str, Tables]) -> None:
 
 def check_values_found(model: Model, first_bad: Mapping[str, Array]) -> None:
     """Raise for a value that is not finite, if that can be known here."""
-    facts = known((model, first_bad))
-    if facts is None:
+    found = known(first_bad)
+    if found is None or all((x < 0).all() for x in found.values()) or (model := known(model)) is None:
         return
-    model, first_bad = facts
     # Periods are solved backwards, so the last bad one is the source.
     failures = [
-        (t, s != "married", s, slot)
-        for s, x in first_bad.items()
-        for slot, t in np.argwhere(np.asarray(x) >= 0)
+        (t, s != "married", s, slot) for s, x in found.items() for slot, t in np.argwhere(np.asarray(x) >= 0)
     ]
     if failures:
         t, _, status, slot = max(failures, key=lambda failure: failure[:2])
         period = Period(model, t, slot)
         problem = period.problems[status]
-        mu_node, *nodes = np.unravel_index(first_bad[status][slot, t], problem.shape)
+        mu_node, *nodes = np.unravel_index(found[status][slot, t], problem.shape)
         held = {name: problem.axis(name)[node] for name, node in zip(problem.axes, nodes, strict=True)}
         where = {name: x for name, x in problem.variables(held).items() if name != "t"}
         where |= {"mu": problem.weights[mu_node]} if problem.members == 2 else {}

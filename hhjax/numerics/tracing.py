@@ -9,7 +9,8 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def known(tree: Any) -> Any | None:
+def known(tree: Any) -> Any:
     """A pytree's values as NumPy arrays, or None under jit or vmap. It sees through grad."""
-    tree = jax.lax.stop_gradient(tree) if is_traced(tree) else tree
-    return None if is_traced(tree) else jax.device_get(tree)
+    if is_traced(tree) and is_traced(tree := jax.lax.stop_gradient(tree)):
+        return None
+    return jax.device_get(tree)
