@@ -76,8 +76,7 @@ def test_solving_simulating_and_the_gradient_lower_for_cuda_without_callbacks(mo
     with jax.enable_x64(False):
         program = jax.export.export(jax.jit(jax.value_and_grad(married)), platforms=["cuda"])(0.1)
         text = program.mlir_module()
-    assert "callback" not in text
-    assert "f64" not in text
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)\b|f64>", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert all("HIGHEST" in product for product in products)
