@@ -50,13 +50,17 @@ def table_4():
     truth = hhjax.solve(TimeAllocation())
     model, rows = TimeAllocation().with_grids(A=16, psi=7, mu=7, K=7), {}
     methods = {"VFI": "vfi", "EGM, numerical": "egm-numerical", "iEGM, 25": Method(nodes=25), "iEGM": "iegm"}
+    # Match quality is dense around the margin of divorce, where couples renegotiate.
+    axes = {"type_w": range(4), "type_m": range(4), "A": (2, 20, 80), "K_w": (1, 3), "K_m": (1, 3)}
+    axes |= {"mu": np.linspace(0.1, 0.9, 5), "psi": np.linspace(-20, 4, 25)}
+    states = dict(zip(axes, np.ix_(*axes.values()), strict=True))
     for label, method in methods.items():
         hhjax.solve(model, method=method)
         solution, seconds = timed(lambda method=method: hhjax.solve(model, method=method))
-        errors = accuracy.policy_errors(solution, truth)
+        errors = accuracy.policy_errors(solution, truth, states)
         rows[label] = {
             "s": seconds,
-            **errors[["error_choices", "error_divorce", "mad_mu_post", "mad_C"]],
+            **errors.reindex(["error_choices", "error_divorce", "mad_mu_post", "mad_C"]),
             "Comp(A)": 100 * accuracy.wealth_compensation(solution, truth, n=N) / INCOME,
         }
     yield "Table 4 (2026)", pd.DataFrame(rows).T

@@ -65,6 +65,7 @@ def test_a_float32_calibration_converges_near_float64s():
     assert_allclose(fit.parameters, exact.parameters, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_solving_simulating_and_the_gradient_lower_for_cuda_without_callbacks(monkeypatch):
     monkeypatch.setattr(staging, "on_cpu", lambda: False)
     model = hhjax.models.Remarriage(T=3).with_grids(A=7, psi=5, mu=5, psi_bargaining=9)

@@ -50,3 +50,10 @@ def test_a_poor_full_time_single_does_no_home_production():
     paper = MODEL.replace(**{**hhjax.models.TimeAllocation().parameters, "T": MODEL.T})
     got = hhjax.within_period(paper, status="single_w", C=np.geomspace(1e-4, 0.5, 9), l=40 / 112)
     assert np.all(got["h"][:7] < 1e-9) and np.all(got["c"][:7] < 1e-9) and got["h"][-1] > 0.01
+
+
+@pytest.mark.slow
+def test_the_shipped_estimates_fit_better_than_the_papers():
+    model, targets = hhjax.models.TimeAllocation, hhjax.us_targets()
+    found = hhjax.moments(model(**model.us_estimates))
+    assert sum(row.weight * (found[row.Index] - row.value) ** 2 for row in targets.itertuples()) <= 40

@@ -6,6 +6,7 @@ its results differ; this follows the results.
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from types import MappingProxyType
 from typing import TYPE_CHECKING, ClassVar
 
 import jax
@@ -89,6 +90,12 @@ class TimeAllocation(Model):
         *("phi_w", "phi_m", "alpha_Q", "alpha_c", "alpha_h", "sigma_psi"),
     )
     """The 13 parameters of Table 7."""
+    us_estimates: ClassVar = MappingProxyType(
+        {"lambda_w": 1.7754, "lambda_m": 2.1344, "gamma_w": 0.1387, "gamma_m": 0.21495, "sigma_e": 0.51538}
+        | {"eta_w": 1.7333, "eta_m": 0.32948, "phi_w": 5.0357, "phi_m": 17.022}
+        | {"alpha_Q": 11.779, "alpha_c": 0.41145, "alpha_h": 0.91993, "sigma_psi": 3.5902}
+    )
+    """Their values as calibrated to `hhjax.us_targets()` on the default grids."""
 
     def declare(self) -> Economy:
         return Economy(
