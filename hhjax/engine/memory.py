@@ -18,7 +18,7 @@ _MOST_FOR_A_JACOBIAN = 8 * _GIB
 
 
 @cache
-def _available_bytes() -> float:
+def available_bytes() -> float:
     device = jax.local_devices()[0]
     if device.platform != "cpu":
         return (device.memory_stats() or {}).get("bytes_limit", math.inf) * jax.local_device_count()
@@ -30,6 +30,14 @@ def _available_bytes() -> float:
         return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):
         return physical
+
+
+def check_room(needed: float, sizes: str, remedy: str) -> None:
+    if needed > (available := available_bytes()):
+        raise TooLargeError(
+            f"This needs about {needed / _GIB:,.1f} GiB and the machine has {available / _GIB:,.1f}: "
+            f"{sizes}. {remedy}."
+        )
 
 
 def _bytes_needed(sizes: Outline, keep_all_cells: bool, households: int) -> tuple[int, int]:
@@ -45,20 +53,16 @@ def _bytes_needed(sizes: Outline, keep_all_cells: bool, households: int) -> tupl
 
 def check_memory(model: Model, keep_all_cells: bool, households: int = 0) -> None:
     """Refuse at once a solution or a panel that cannot fit."""
-    sizes, available = outline(model), _available_bytes()
+    sizes = outline(model)
     solution, panel = _bytes_needed(sizes, keep_all_cells, households)
-    if solution + panel > available:
-        counts = [" x ".join(f"{name}={n}" for name, n in sizes.axes.items()), f"{sizes.periods} periods"]
-        counts += [f"{sizes.cells} type cells"] * (sizes.cells > 1)
-        counts += [f"{households:,} households"] * bool(households)
-        remedy = "Simulate fewer households" if panel > solution else "Use fewer nodes, with model.with_grids"
-        raise TooLargeError(
-            f"This needs about {(solution + panel) / _GIB:,.1f} GiB and the machine has "
-            f"{available / _GIB:,.1f}: {', '.join(counts)}. {remedy}."
-        )
+    counts = [" x ".join(f"{name}={n}" for name, n in sizes.axes.items()), f"{sizes.periods} periods"]
+    counts += [f"{sizes.cells} type cells"] * (sizes.cells > 1)
+    counts += [f"{households:,} households"] * bool(households)
+    remedy = "Simulate fewer households" if panel > solution else "Use fewer nodes, with model.with_grids"
+    check_room(solution + panel, ", ".join(counts), remedy)
 
 
 def columns_that_fit(model: Model, households: int) -> int:
     """How many columns of the moments' Jacobian to take at once."""
     each = sum(_bytes_needed(outline(model), False, households))
-    return max(1, int(min(_available_bytes() / 2, _MOST_FOR_A_JACOBIAN) // each))
+    return max(1, int(min(available_bytes() / 2, _MOST_FOR_A_JACOBIAN) // each))

@@ -116,7 +116,7 @@ def _coarser(simulator: Simulator, coarse: bool | Mapping[str, Any]) -> Simulato
     return replace(simulator, model=model.with_grids(**grids), n=n)
 
 
-def _starting_points(
+def starting_points(
     model: Model, free: Free, starts: int | Sequence[Mapping[str, Any]], seed: int
 ) -> list[Vector]:
     own = free.flatten(model.parameters)
@@ -130,17 +130,17 @@ def _starting_points(
     return [free.check_inside(free.flatten({**model.parameters, **start})) for start in starts]
 
 
-def _fingerprint(thing: Any, depth: int = 0) -> Any:
+def fingerprint(thing: Any, depth: int = 0) -> Any:
     """Something that changes when a summary, an optimiser or a table of initial states does."""
     if isinstance(thing, tuple) and depth < 6:
-        return [_fingerprint(part, depth + 1) for part in thing]
+        return [fingerprint(part, depth + 1) for part in thing]
     if hasattr(thing, "keys"):
-        return {str(k): _fingerprint(thing[k], depth + 1) for k in thing.keys()}  # noqa: SIM118
+        return {str(k): fingerprint(thing[k], depth + 1) for k in thing.keys()}  # noqa: SIM118
     if isinstance(thing, np.ndarray | pd.Series | jax.Array | list) and np.asarray(thing, object).ndim:
         return hashlib.sha256(repr(np.asarray(thing).tolist()).encode()).hexdigest()
     if callable(thing):
         cells = getattr(thing, "__closure__", None) or ()
-        closed = [_fingerprint(cell.cell_contents, depth + 1) for cell in cells] if depth < 6 else []
+        closed = [fingerprint(cell.cell_contents, depth + 1) for cell in cells] if depth < 6 else []
         return [getattr(thing, "__qualname__", type(thing).__name__), closed]
     return thing if isinstance(thing, str | int | float | None) else type(thing).__name__
 
@@ -212,7 +212,7 @@ def calibrate(
     fine = Simulator(model, chosen, tuple(table.index), n, seed, summary, initial, as_smoothing(smoothing))
     rough = _coarser(fine, coarse)
     simulators = {"final": fine} if rough is None else {"coarse": rough, "final": fine}
-    points = [vector / chosen.scale for vector in _starting_points(model, chosen, starts, seed)]
+    points = [vector / chosen.scale for vector in starting_points(model, chosen, starts, seed)]
     settings = {
         **{"model": type(model).__name__, **{f"parameter {k}": x for k, x in model.parameters.items()}},
         **{
@@ -225,9 +225,9 @@ def calibrate(
         **{"targets": table["value"].to_dict(), "weights": weighting, "free": chosen.labels},
         **{"bounds": [chosen.lower, chosen.upper], "smoothing": jax.tree.leaves(fine.smoothing)},
         **{
-            "summary": _fingerprint(summary),
-            "initial": _fingerprint(initial),
-            "optimiser": _fingerprint(optimiser),
+            "summary": fingerprint(summary),
+            "initial": fingerprint(initial),
+            "optimiser": fingerprint(optimiser),
         },
         "precision": jnp.result_type(float).name,
     }

@@ -14,7 +14,7 @@ import pandas as pd
 
 from hhjax.declaration.model import Model
 from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count
-from hhjax.estimation.calibration import _fingerprint, _starting_points
+from hhjax.estimation.calibration import fingerprint, starting_points
 from hhjax.estimation.fit import Fit
 from hhjax.estimation.free import Free, Vector, free_parameters
 from hhjax.estimation.inference import unidentified
@@ -170,7 +170,7 @@ def maximise_likelihood(
     check_search(optimiser, tolerance)
     observed, max_steps = observe(model, data, draws, seed, mixture), check_count("max_steps", max_steps, 0)
     chosen = free_parameters(model, free, bounds)
-    points = [vector / chosen.scale for vector in _starting_points(model, chosen, starts, seed)]
+    points = [vector / chosen.scale for vector in starting_points(model, chosen, starts, seed)]
     recorded = b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(observed.sample.histories))
     settings = {f"parameter {name}": value for name, value in model.parameters.items()} | {
         "model": type(model).__name__,
@@ -182,7 +182,7 @@ def maximise_likelihood(
         "free": chosen.labels,
         "bounds": [chosen.lower, chosen.upper],
         "starts": points,
-        "optimiser": _fingerprint(optimiser),
+        "optimiser": fingerprint(optimiser),
         "precision": jnp.result_type(float).name,
     }
     journal = Journal(checkpoint, settings)

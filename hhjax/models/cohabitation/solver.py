@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from hhjax.declaration.model import continuous_parameters, varying_by_age
-from hhjax.engine.memory import _available_bytes
-from hhjax.errors import InputError, NumericalError, TooLargeError
+from hhjax.engine.memory import available_bytes, check_room
+from hhjax.errors import InputError, NumericalError
 from hhjax.method import Method
 from hhjax.models.cohabitation import states
 from hhjax.models.cohabitation.backward import Values, solve_values
@@ -38,12 +38,8 @@ def _bytes_needed(model: Any, households: int) -> int:
 
 
 def _check_memory(model: Any, households: int = 0) -> None:
-    if (needed := _bytes_needed(model, households)) > (available := _available_bytes()):
-        counts = f"{math.prod(states.type_shape(model)):,} types and {households:,} households"
-        raise TooLargeError(
-            f"This needs about {needed / 2**30:,.1f} GiB and the machine has {available / 2**30:,.1f}, for "
-            f"{counts}. Use fewer of them, fewer nodes or lower caps."
-        )
+    counts = f"{math.prod(states.type_shape(model)):,} types and {households:,} households"
+    check_room(_bytes_needed(model, households), counts, "Use fewer of them, fewer nodes or lower caps")
 
 
 class CohabitationSolver(Solver):
@@ -105,7 +101,7 @@ class CohabitationSolver(Solver):
         return simulate_panel(model, arrays, population, key, smoothing)
 
     def columns_that_fit(self, model: Any, households: int) -> int:
-        return int(np.clip(_available_bytes() / 4 / _bytes_needed(model, households), 1, _MOST_COLUMNS))
+        return int(np.clip(available_bytes() / 4 / _bytes_needed(model, households), 1, _MOST_COLUMNS))
 
     read_histories = staticmethod(read_histories)
     random_numbers = staticmethod(random_numbers)

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from hhjax.declaration.model import varying_by_age
-from hhjax.engine.memory import _available_bytes
-from hhjax.errors import InputError, NumericalError, TooLargeError
+from hhjax.engine.memory import available_bytes, check_room
+from hhjax.errors import InputError, NumericalError
 from hhjax.method import Method
 from hhjax.models.marriage_market.lives import simulate_lives
 from hhjax.models.marriage_market.people import SEXES
@@ -36,9 +36,8 @@ def _bytes_needed(model: "MarriageMarket", households: int = 0) -> int:
 
 
 def _check_memory(model: "MarriageMarket", households: int = 0) -> None:
-    if (needed := _bytes_needed(model, households)) > _available_bytes():
-        size = f"{households:,} people" if households else f"{model._bins:,} wages at {model.T} ages"
-        raise TooLargeError(f"{size} need about {needed / 2**30:,.1f} GiB, more than there is. Take fewer.")
+    size = f"{households:,} people" if households else f"{model._bins:,} wages at {model.T} ages"
+    check_room(_bytes_needed(model, households), size, "Take fewer")
 
 
 @jax.jit
@@ -151,4 +150,4 @@ class MarketSolver(Solver):
         return _exact_moments(model, state)
 
     def columns_that_fit(self, model: "MarriageMarket", households: int) -> int:
-        return int(np.clip(_available_bytes() / 4 / _bytes_needed(model, households), 1, 16))
+        return int(np.clip(available_bytes() / 4 / _bytes_needed(model, households), 1, 16))

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from hhjax.engine.diagnosis import check_columns
-from hhjax.engine.memory import _available_bytes
-from hhjax.errors import InputError, NumericalError, TooLargeError, unknown
+from hhjax.engine.memory import check_room
+from hhjax.errors import InputError, NumericalError, unknown
 from hhjax.method import Method
 from hhjax.models.pension.backward import Solved, bandwidth, decisions, solve_backward, wage_unit
 from hhjax.models.pension.lives import simulate_lives
@@ -64,11 +64,8 @@ def _check_memory(model: "Pension", households: int = 0) -> None:
     m, n, size = _count(model.grids["m"]), _count(model.grids["n"]), jnp.result_type(float).itemsize
     # Five stored tables a period, one period's work and its bit masks, and the panel's columns twice over.
     needed = m * n * (size * (5 * model.T + 60) + n // 4) + size * 14 * model.T * households
-    if needed > (available := _available_bytes()):
-        raise TooLargeError(
-            f"This needs about {needed / 2**30:,.1f} GiB and the machine has {available / 2**30:,.1f}: "
-            f"m={m} x n={n}, {model.T} periods, {households:,} households. Use fewer nodes or households."
-        )
+    sizes = f"m={m} x n={n}, {model.T} periods, {households:,} households"
+    check_room(needed, sizes, "Use fewer nodes or households")
 
 
 class PensionSolver(Solver):
