@@ -62,6 +62,7 @@ def test_a_spouse_of_no_weight_gets_no_private_good_and_renegotiates(solution, m
     )
 
 
+@pytest.mark.slow
 def test_meetings_of_unequals_match_brute_force():
     """Two periods, and u = -1 / c of a private good alone, so that the last has a closed form."""
     model = Remarriage(

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import hhjax
 from hhjax.models import TimeAllocation
 
+pytestmark = pytest.mark.slow
+
 MODEL = TimeAllocation(T=20).with_grids(A=12, psi=9, mu=9, K=7)
 N = 20_000
 
