@@ -10,13 +10,12 @@ from hhjax.declaration.formulas import evaluate, per_member
 from hhjax.engine.marriage import marriage_of
 from hhjax.engine.problem import Period, Problem
 from hhjax.engine.values import Channels, as_channels
-from hhjax.household.bargaining import bargain
+from hhjax.household.bargaining import surpluses_kept
 from hhjax.household.expectation import expect, transition_matrix
 from hhjax.numerics.curves import interpolate_curve
 from hhjax.numerics.grids import subdivide
 from hhjax.numerics.interpolation import as_column, cubic_stencil, total
 from hhjax.numerics.quadrature import Rule, dense_normal, gauss_hermite, product_rule
-from hhjax.numerics.smoothing import indicator
 from hhjax.numerics.staging import block_elements, divisor_near, stage
 
 Members = Float[Array, "members mu *states"]
@@ -52,11 +51,7 @@ def value_of_entering_married(
     name = _resolved(couple)
 
     def gains(S_w: Float[Array, "mu *batch"], S_m: Float[Array, "mu *batch"]) -> list[Array]:
-        outcome = bargain(marriage.commitment, couple.weights, S_w, S_m, None, marriage.nash_power)
-        # Under the other protocols both surpluses are zero where the marriage ends: nothing jumps.
-        jumps = marriage.commitment == "mutual"
-        stays = indicator(outcome.together, outcome.margin, bandwidth) if jumps else outcome.together
-        return [jnp.broadcast_to(stays * s, S_w.shape) for s in (outcome.surplus_w, outcome.surplus_m)]
+        return surpluses_kept(marriage.commitment, couple.weights, S_w, S_m, marriage.nash_power, bandwidth)
 
     if name is None:
         return outside + jnp.stack(gains(*surplus.reshape(*surplus.shape[:2], -1))).reshape(surplus.shape)

@@ -130,7 +130,7 @@ def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[
         amount, window = stage(saved()), stage(roughly(cell.numbers))
         return turn((tables.utility(resources - amount, rows) + cell.value(window, amount))[None])
 
-    found = best_segment(lambda: jnp.moveaxis(endogenous, -1, 0), turn(resources[None]), value_on)
+    found = best_segment(jnp.moveaxis(endogenous, -1, 0), turn(resources[None]), value_on)
     found = jax.tree.map(turn, found)
     extra = by_option(weighted(mu, problem.bonus(held))) + tastes
     if problem.options > 1 and problem.laws:

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -113,7 +114,10 @@ def _solve_block(
 ) -> list[Float[Array, "assets points"]]:
     assets, options, points = resources.shape
     saver = Saver(problem, tables, tables.method.allocation)
-    found, consumption = _search(saver, rows, continuation[0], resources, corner)
+    # One long batch: a vector loop over each option's points alone would leave a scalar remainder.
+    flat = lambda x: x.reshape(*x.shape[:-2], -1)
+    found, consumption = _search(saver, *map(flat, (rows, continuation[0], resources, corner)))
+    found = jax.tree.map(lambda x: x.reshape(resources.shape), found)
 
     def look_closely(label: Array) -> tuple[Channels, Array]:
         option, cell = unpack(problem, label)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hhjax.numerics.interpolation import as_column, linear_stencil, pick, take
+from hhjax.numerics.smoothing import indicator
 from hhjax.numerics.staging import stage
 
 Nodes = Float[Array, " nodes"]
@@ -93,13 +94,17 @@ def limited_commitment(nodes: Nodes, S_w: Surplus, S_m: Surplus, mu: ArrayLike |
 
     This is equation (39) and supplement B of Hallengreen, Jørgensen and Olesen (2026).
     """
+    agreed, together = _least_move(nodes, S_w, S_m, mu)
+    nearest, margin = _even_split(nodes, S_w, S_m)
+    return Bargain(*_where(together, agreed, nearest), together, margin)
+
+
+def _least_move(nodes: Nodes, S_w: Surplus, S_m: Surplus, mu: ArrayLike | None) -> tuple[_Point, Array]:
     low, high, together = _acceptable(nodes, S_w, S_m)
     kept = _incoming(nodes, S_w, S_m, mu)
     she_objects = (kept.mu < low.mu) & (S_w[0] < 0)
     he_objects = (kept.mu > high.mu) & (S_m[-1] < 0)
-    agreed = _where(she_objects, low, _where(he_objects, high, kept))
-    nearest, margin = _even_split(nodes, S_w, S_m)
-    return Bargain(*_where(together, agreed, nearest), together, margin)
+    return _where(she_objects, low, _where(he_objects, high, kept)), together
 
 
 def nash_bargain(nodes: Nodes, S_w: Surplus, S_m: Surplus, power: ArrayLike = 0.5) -> Bargain:
@@ -150,3 +155,18 @@ def bargain(
         return nash_bargain(nodes, S_w, S_m, power)
     protocols = {"limited": limited_commitment, "full": full_commitment, "mutual": mutual_consent}
     return protocols[commitment](nodes, S_w, S_m, mu)
+
+
+def surpluses_kept(
+    commitment: str, nodes: Nodes, S_w: Surplus, S_m: Surplus, power: ArrayLike, bandwidth: Array
+) -> list[Surplus]:
+    """What `bargain` leaves of each spouse's surplus, from every node: nothing where they part."""
+    if commitment == "limited":
+        # How near a parting couple came to agree is a third of the work, and not needed here.
+        agreed, together = _least_move(nodes, S_w, S_m, None)
+        return [together * agreed.surplus_w, together * agreed.surplus_m]
+    outcome = bargain(commitment, nodes, S_w, S_m, None, power)
+    # Under the other protocols both surpluses are zero where the marriage ends: nothing jumps.
+    jumps = commitment == "mutual"
+    stays = indicator(outcome.together, outcome.margin, bandwidth) if jumps else outcome.together
+    return [jnp.broadcast_to(stays * s, S_w.shape) for s in (outcome.surplus_w, outcome.surplus_m)]

@@ -54,20 +54,17 @@ def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) ->
             segment == 0, corner, jnp.where(segment > last, beyond, jnp.where(width > 0, between, v0))
         )
 
-    return best_segment(lambda: grid.resources, resources, value_on)
+    return best_segment(grid.resources, resources, value_on)
 
 
 def best_segment(
-    nodes: Callable[[], Float[Array, "nodes *batch"]],
-    resources: Queries,
-    value_on: Callable[[Segments], Queries],
+    nodes: Float[Array, "nodes *batch"], resources: Queries, value_on: Callable[[Segments], Queries]
 ) -> Envelope:
-    """`upper_envelope` for a caller that lays out the grid and values a segment only when asked."""
-    count = jax.eval_shape(nodes).shape[0]
-    word = np.uint32 if count < 32 else jax.dtypes.canonicalize_dtype(jnp.uint64).type
-    if count < jnp.iinfo(word).bits:
+    """`upper_envelope` for a caller that values a segment only when asked."""
+    word = np.uint32 if len(nodes) < 32 else jax.dtypes.canonicalize_dtype(jnp.uint64).type
+    if len(nodes) < jnp.iinfo(word).bits:
         return _by_crossings(nodes, resources, value_on, word)
-    return _by_runs(nodes(), resources, value_on)
+    return _by_runs(nodes, resources, value_on)
 
 
 def _improve(best: Envelope, segment: Segments, open_: Bool[Array, "..."], value_on: Callable) -> Envelope:
@@ -76,16 +73,16 @@ def _improve(best: Envelope, segment: Segments, open_: Bool[Array, "..."], value
     return Envelope(jnp.where(better, value, best.value), jnp.where(better, segment, best.segment))
 
 
-def _by_crossings(nodes: Callable[[], Array], resources: Queries, value_on: Callable, word: type) -> Envelope:
+def _by_crossings(nodes: Array, resources: Queries, value_on: Callable, word: type) -> Envelope:
     """For short rows: one pass of comparisons marks all of a query's candidates in a bit mask."""
 
-    def crossings() -> Array:
-        # Rounding keeps the order, and in float32 twice as many comparisons fit a vector.
-        query, row = resources.astype(jnp.float32), nodes()
-        passed = jnp.ones(jnp.broadcast_shapes(query.shape, row[:1].shape), word)
-        for k in range(len(row)):
-            passed |= jnp.where(query >= row[k : k + 1].astype(jnp.float32), word(2 << k), word(0))
-        return passed & ~(passed >> 1)
+    # Rounding keeps the order, and in float32 twice as many comparisons fit a vector.
+    query, row = resources.astype(jnp.float32), nodes
+    if nodes.dtype != jnp.float32:
+        row = stage(nodes.astype(jnp.float32))
+    passed = jnp.ones(jnp.broadcast_shapes(query.shape, row[:1].shape), word)
+    for k in range(len(row)):
+        passed |= jnp.where(query >= row[k : k + 1], word(2 << k), word(0))
 
     def lowest(mask: Array) -> Segments:
         return lax.population_count(~mask & (mask - 1)).astype(jnp.int32)
@@ -94,7 +91,7 @@ def _by_crossings(nodes: Callable[[], Array], resources: Queries, value_on: Call
         best, mask = state
         return _improve(best, lowest(mask), mask != 0, value_on), mask & (mask - 1)
 
-    mask = stage(crossings())
+    mask = stage(passed & ~(passed >> 1))
     first = stage(lowest(mask))
     start = Envelope(stage(value_on(first)), first), mask & (mask - 1)
     return lax.while_loop(lambda state: jnp.any(state[1] != 0), try_next, start)[0]

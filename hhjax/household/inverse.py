@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.errors import unknown
 from hhjax.numerics.curves import interpolate_curve, tiny
-from hhjax.numerics.interpolation import at_node, even_cubic_stencil, interpolate, pick
+from hhjax.numerics.interpolation import even_cubic_stencil, pick, total
 from hhjax.numerics.logarithm import log
 from hhjax.numerics.staging import stage
 
@@ -39,14 +39,11 @@ class InverseMarginalUtility(eqx.Module):
         inside = jnp.clip(position, 0, count - 1)
         rows = jnp.asarray(row, jnp.int32)
 
-        def look_up() -> Values:
-            log_C = interpolate(self.log_C, [at_node(rows), even_cubic_stencil(inside, count)])
-            end = rows * count + jnp.where(position > 0, count - 2, 0)
-            return log_C + (position - inside) * (
-                pick(self.log_C.ravel(), end + 1) - pick(self.log_C.ravel(), end)
-            )
-
-        return bounded_exp(stage(look_up()))
+        near = even_cubic_stencil(inside, count)
+        # Past either end the stencil holds the end cell, so its four look-ups give that slope too.
+        y = [pick(self.log_C.ravel(), rows * count + near.start + k) for k in range(4)]
+        beyond = (position - inside) * jnp.where(position > 0, y[3] - y[2], y[1] - y[0])
+        return bounded_exp(stage(total([w * x for w, x in zip(near.weights, y, strict=True)]) + beyond))
 
     def position(self, W: Values) -> Values:
         """Where W lies in the table, counted in nodes."""
