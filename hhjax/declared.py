@@ -11,7 +11,15 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from hhjax.declaration.model import Model, check_model, check_once, declare_at
 from hhjax.engine.backward import Outlook, solve_cell
-from hhjax.engine.devices import arrange, cell_of_slot, fit_slots, on_devices, to_one_device, to_this_process
+from hhjax.engine.devices import (
+    arrange,
+    cell_of_slot,
+    fit_slots,
+    on_devices,
+    on_every_device,
+    to_one_device,
+    to_this_process,
+)
 from hhjax.engine.diagnosis import (
     all_sound,
     check_columns,
@@ -33,6 +41,7 @@ from hhjax.engine.memory import check_memory, columns_that_fit
 from hhjax.engine.outline import outline
 from hhjax.engine.population import seat, stratified_cells
 from hhjax.engine.problem import Period, cell_shape
+from hhjax.engine.programs import compile_beside_tables
 from hhjax.engine.records import (
     IN_DEBT,
     NOT_FINITE,
@@ -47,6 +56,7 @@ from hhjax.engine.standing import Lives
 from hhjax.engine.tables import Tables
 from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
+from hhjax.numerics.tracing import without_collecting_garbage
 from hhjax.panel import Panel, make_panel
 from hhjax.progress import progress_bar, tick
 from hhjax.queries import cell_number, check_values, evaluate_at
@@ -71,6 +81,7 @@ class Engine(Solver):
     def solve(self, model: Model, method: Method, smoothing: Smoothing, progress: bool) -> Solved:
         check_memory(model, keep_all_cells=True)
         with progress_bar(progress, "Solving", len(cell_of_slot(outline(model).cells)), "type"):
+            compile_beside_tables(_solve, model, method, smoothing, progress)
             tables = checked_tables(model, method)
             return Solved(tables, jax.tree.map(to_this_process, _solve(model, tables, smoothing, progress)))
 
@@ -124,8 +135,9 @@ class Engine(Solver):
         progress: bool,
     ) -> Moments:
         with progress_bar(progress, "Solving and simulating", len(population.seating.members), "type"):
-            tables = checked_tables(model, method)
-            found, first_bad, flags = _moments(model, tables, population, key, smoothing, summary, progress)
+            rest = (population, key, smoothing, summary, progress)
+            compile_beside_tables(_moments, model, method, *rest)
+            found, first_bad, flags = _moments(model, checked_tables(model, method), *rest)
             check_values_found(model, first_bad)
             check_flags(flags, {})
         return found
@@ -197,7 +209,8 @@ def simulate_leg(
     check_memory(model, keep_all_cells=True, households=population.size)
     lives = entering_lives(model, population, key) if lives is None else lives
     leg: Any = (np.int32(first), np.int32(end), lives)
-    record, _, lives = _simulate(model, arrays, population, key, smoothing, Leg(*leg))
+    with without_collecting_garbage():
+        record, _, lives = _simulate(model, arrays, population, key, smoothing, Leg(*leg))
     lives = jax.tree.map(to_this_process, lives)
     assert lives is not None
     seats = find_seats(to_one_device(record.number), population.size)
@@ -226,6 +239,7 @@ def _moments(
 ) -> tuple[Moments, dict[str, Array], Array]:
     solve_now, seating, given = partial(_solve_and_tick, progress), population.seating, population.given
     record, first_bad, _ = simulate_all(model, tables, solve_now, None, seating, given, key, smoothing)
+    record = on_every_device(record, seating.devices)
     seats = find_seats(record.number, population.size)
     record = jax.tree.map(lambda x: by_household(x, seats), record)
     sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT))

@@ -28,18 +28,27 @@ def fit_slots(tree: Any, slot_cells: Array) -> Any:
     return jax.tree.map(lambda x: x if len(x) == len(slot_cells) else jnp.asarray(x)[slot_cells], tree)
 
 
+def _mesh(devices: int) -> Mesh:
+    return Mesh(np.array(jax.devices()[:devices]), ("cells",))
+
+
 def on_devices(work: Callable[[Any, Any], Any], devices: int, shared: Any, split: Any) -> Any:
     """Run `work(shared, split)` with axis 0 of `split` and of the result dealt among devices."""
     if devices == 1:
         return work(shared, split)
-    mesh, dealt = Mesh(np.array(jax.devices()[:devices]), ("cells",)), PartitionSpec("cells")
-    spread = jax.shard_map(
-        work, mesh=mesh, in_specs=(PartitionSpec(), dealt), out_specs=dealt, check_vma=False
-    )
-    if jax.process_count() == 1:
-        return spread(shared, split)
-    # No process can read another's share, so each gets the whole.
-    return jax.lax.with_sharding_constraint(spread(shared, split), NamedSharding(mesh, PartitionSpec()))
+    dealt = PartitionSpec("cells")
+    result = jax.shard_map(
+        work, mesh=_mesh(devices), in_specs=(PartitionSpec(), dealt), out_specs=dealt, check_vma=False
+    )(shared, split)
+    # No process can read another's share.
+    return result if jax.process_count() == 1 else on_every_device(result, devices)
+
+
+def on_every_device(tree: Any, devices: int) -> Any:
+    """Whole copies of what `on_devices` dealt out. Reading across shares is several times slower."""
+    if devices == 1:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(_mesh(devices), PartitionSpec()))
 
 
 def to_this_process(x: Any) -> Any:

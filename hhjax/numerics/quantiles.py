@@ -5,8 +5,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from hhjax.numerics.interpolation import total
+from hhjax.numerics.staging import stage
+
 Sample = Float[Array, " observations"]
 Scalar = Float[Array, ""]
+
+_SLABS = 16
 
 
 def _in_order(bits: Array) -> Array:
@@ -25,10 +30,14 @@ def _select(x: Sample, weight: Sample, share: Scalar) -> Scalar:
     target = share * jnp.sum(weight) * (1 - 4 * jnp.finfo(x.dtype).eps)
     counted = jnp.where(weight > 0, x, jnp.inf)
 
+    # XLA writes out the terms of a sum before it adds them, so add slabs of them first.
+    slabs = stage([jnp.pad(a, (0, -len(a) % _SLABS)).reshape(_SLABS, -1) for a in (x, weight)])
+
     def narrow(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = to_value((low >> 1) + (high >> 1) + (low & high & 1))
-        enough = jnp.sum(jnp.where(x <= middle, weight, 0)) >= target
+        below = stage(total([jnp.where(a <= middle, w, 0) for a, w in zip(*slabs, strict=True)]))
+        enough = jnp.sum(below) >= target
         return jnp.where(enough, low, to_key(middle) + 1), jnp.where(enough, to_key(middle), high)
 
     bounds = to_key(jnp.min(counted)), to_key(jnp.max(jnp.where(weight > 0, x, -jnp.inf)))
