@@ -40,3 +40,10 @@ def yard():
 
 def peak_gib():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def moved_at_random(model, names, seed):
+    """The model with each parameter in `names` moved 10 to 20%, up or down."""
+    rng = np.random.default_rng(seed)
+    moves = 1 + rng.choice([-1, 1], len(names)) * rng.uniform(0.1, 0.2, len(names))
+    return model.replace(**{name: getattr(model, name) * x for name, x in zip(names, moves, strict=True)})

@@ -1,9 +1,11 @@
 """The search on a rough objective whose minimum is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from hhjax.estimation.optimisers import LeastSquares, levenberg_marquardt
+from hhjax.estimation.optimisers import UNSOLVABLE, LeastSquares, levenberg_marquardt
 from hhjax.estimation.valleys import search, settle
 
 START = np.ones(2)
@@ -31,3 +33,11 @@ def test_settling_mends_what_a_cheaper_problem_got_wrong():
     found = settle(valley(offset=4.0), np.array([3.01, 3.01**1.5]), 60, 1e-4)
     assert found.converged
     assert found.objective < 0.01
+
+
+def test_settling_does_not_call_a_wall_of_unsolvable_points_a_minimum():
+    start, problem = np.array([2.0, 2.0]), valley()
+    walled = lambda point: problem.residuals(point) * (1 if np.array_equal(point, start) else np.nan)
+    found = settle(replace(problem, residuals=walled), start, 60, 1e-4)
+    assert (found.converged, found.reason) == (False, UNSOLVABLE)
+    assert np.array_equal(found.point, start)

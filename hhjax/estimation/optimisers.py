@@ -27,7 +27,7 @@ _PATIENCE = 5
 _CLIFF = 10
 
 NO_DIRECTION = "the derivatives are all zero or not finite, so they show no way to go"
-_UNSOLVABLE = "the model cannot be solved at the points beside this one"
+UNSOLVABLE = "the model cannot be solved at the points beside this one"
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def levenberg_marquardt(
                 jacobian = None
                 continue
             if failed:
-                return done(False, _UNSOLVABLE)
+                return done(False, UNSOLVABLE)
             if flat:
                 return done(True, "the gradient is zero within tolerance and bounds")
             return done(True, "further trials no longer lower the objective")
@@ -184,7 +184,7 @@ def descend(
             problem.report(point + step, value, False)
             step = step / 2
             if not np.linalg.norm(step) >= tolerance:
-                return Outcome(*best, False, _UNSOLVABLE)
+                return Outcome(*best, False, UNSOLVABLE)
         point, objective = np.clip(point + step, problem.lower, problem.upper), value
         problem.report(point, objective, True)
         best = min(best, (point, objective), key=lambda visited: visited[1])
@@ -239,7 +239,7 @@ def bhhh(
         if promised <= tolerance / 10:
             if left <= 10 * tolerance:
                 return done(True, "further trials no longer lower the objective")
-            return done(False, _UNSOLVABLE if failed else "no step gains what the scores promise")
+            return done(False, UNSOLVABLE if failed else "no step gains what the scores promise")
         if trials == max_steps:
             break
         trial = np.clip(point + step, problem.lower, problem.upper)

@@ -14,6 +14,7 @@ import numpy as np
 
 from hhjax.estimation.optimisers import (
     NO_DIRECTION,
+    UNSOLVABLE,
     Jacobian,
     LeastSquares,
     Outcome,
@@ -27,6 +28,9 @@ _STRIDE = 0.6
 _SETTLING_RADIUS = 0.06
 _SETTLING_TRIALS = 6
 _MOST_IDLE_STRIDES = 3
+_MOST_IDLE_TRIALS = 2
+# Steps in the objective are a few percent high, so a smaller gain is luck. In units of the tolerance.
+_WORTH_GOING_ON = 300
 # A stride may end this many times above the best point: that one stood on a lucky step.
 _SLACK = 1.3
 
@@ -37,7 +41,11 @@ class _Place(NamedTuple):
 
     @property
     def objective(self) -> float:
-        return float(np.nan_to_num(self.residuals @ self.residuals, nan=np.inf))
+        return float(np.nan_to_num(self.residuals @ self.residuals, nan=np.inf, posinf=np.inf))
+
+    @property
+    def size(self) -> Vector:
+        return np.maximum(np.abs(self.point), 0.5)
 
 
 class _Walker:
@@ -45,11 +53,11 @@ class _Walker:
 
     def __init__(self, problem: LeastSquares, start: Vector, trials: int) -> None:
         self.problem, self.trials = problem, trials
-        self.best = _Place(start, problem.residuals(start))
+        self.best = self.last = _Place(start, problem.residuals(start))
 
     def visit(self, point: Vector) -> _Place:
         point = np.clip(point, self.problem.lower, self.problem.upper)
-        place = _Place(point, self.problem.residuals(point))
+        place = self.last = _Place(point, self.problem.residuals(point))
         better = place.objective < self.best.objective
         self.problem.report(point, float(place.residuals @ place.residuals), better)
         self.best, self.trials = place if better else self.best, self.trials - 1
@@ -57,30 +65,39 @@ class _Walker:
 
     def step(self, place: _Place, jacobian: Jacobian, radius: float) -> tuple[Vector, float]:
         """A step that is measured against today's parameters, and the gain that it promises."""
-        size, problem = np.maximum(np.abs(place.point), 0.5), self.problem
+        size, problem = place.size, self.problem
         room = (problem.lower - place.point) / size, (problem.upper - place.point) / size
         step = size * step_within(jacobian * size, place.residuals, *room, radius)
         return step, place.objective - float(np.sum((place.residuals + jacobian @ step) ** 2))
 
-    def settle(self, place: _Place, jacobian: Jacobian, trials: int, least_gain: float) -> _Place:
-        """Descend from the valley's side with short steps and no new Jacobian."""
-        radius = _SETTLING_RADIUS
-        for _ in range(min(trials, self.trials) if np.isfinite(place.objective) else 0):
+    def settle(self, place: _Place, jacobian: Jacobian, least_gain: float, dear: bool = False) -> _Place:
+        """Descend from the valley's side with short steps and no new Jacobian.
+
+        Where trials are `dear`, it lengthens steps that work and gives up early on those that do not.
+        """
+        radius, idle = _SETTLING_RADIUS, 0
+        for _ in range(min(_SETTLING_TRIALS, self.trials) if np.isfinite(place.objective) else 0):
             step, promised = self.step(place, jacobian, radius)
-            if promised <= least_gain * place.objective:
+            if promised <= least_gain * place.objective or (dear and idle == _MOST_IDLE_TRIALS):
                 break
             trial, expected = self.visit(place.point + step), jacobian @ step
+            gain, length = place.objective - trial.objective, float(np.linalg.norm(step / place.size))
             if np.isfinite(trial.objective):
                 # Broyden's rule, but on the moments' side, which leaves the valley's floor as it is.
                 miss = trial.residuals - place.residuals - expected
                 jacobian = jacobian + np.outer(miss, expected @ jacobian) / (
                     expected @ expected + miss @ miss / 4
                 )
-            place, radius = (trial, radius) if trial.objective < place.objective else (place, 0.6 * radius)
+                idle = 0 if gain > _WORTH_GOING_ON * least_gain * place.objective else idle + 1
+            if gain <= 0:
+                radius = 0.6 * length
+            elif dear and gain > 0.7 * promised:
+                radius = max(radius, 2 * length)
+            place = trial if gain > 0 else place
         return place
 
-    def stride_along(self, least_gain: float) -> None:
-        place, length, idle = self.best, _STRIDE, 0
+    def stride_along(self, tolerance: float) -> None:
+        place, length, idle, least_gain = self.best, _STRIDE, 0, 50 * tolerance
         while idle < _MOST_IDLE_STRIDES and self.trials > 0:
             jacobian, record = self.problem.jacobian(place.point), self.best.objective
             if not np.isfinite(jacobian).all():
@@ -88,11 +105,9 @@ class _Walker:
             (long, far), (short, near) = (self.step(place, jacobian, x) for x in (length, _SETTLING_RADIUS))
             if far - near <= least_gain * place.objective:
                 return
-            reached = self.settle(
-                self.visit(place.point + long - short), jacobian, _SETTLING_TRIALS, least_gain
-            )
+            reached = self.settle(self.visit(place.point + long - short), jacobian, least_gain)
             place, length = (reached, length) if reached.objective < _SLACK * record else (place, length / 2)
-            idle = 0 if self.best.objective < (1 - least_gain) * record else idle + 1
+            idle = 0 if self.best.objective < (1 - _WORTH_GOING_ON * tolerance) * record else idle + 1
 
 
 def search(problem: LeastSquares, start: Vector, max_steps: int, tolerance: float, polish: bool) -> Outcome:
@@ -107,7 +122,7 @@ def search(problem: LeastSquares, start: Vector, max_steps: int, tolerance: floa
     if not first.rough:
         return first
     walker = _Walker(problem, first.point, max_steps + 1 - len(trials))
-    walker.stride_along(50 * tolerance)
+    walker.stride_along(tolerance)
     if not polish or walker.trials <= 0:
         return Outcome(
             walker.best.point, walker.best.objective, False, f"it reached max_steps={max_steps}", True
@@ -127,7 +142,12 @@ def settle(problem: LeastSquares, start: Vector, max_steps: int, tolerance: floa
         before, jacobian = walker.best, problem.jacobian(walker.best.point)
         if not (np.isfinite(jacobian).all() and jacobian.any()):
             return done(False, NO_DIRECTION)
-        walker.settle(before, jacobian, 2 * _SETTLING_TRIALS, tolerance)
-        if walker.trials > 0 and walker.best.objective >= (1 - 100 * tolerance) * before.objective:
+        walker.settle(before, jacobian, tolerance, dear=True)
+        if (
+            walker.trials > 0
+            and walker.best.objective >= (1 - _WORTH_GOING_ON * tolerance) * before.objective
+        ):
+            if not np.isfinite(walker.last.objective):
+                return done(False, UNSOLVABLE)
             return done(True, "further trials no longer lower the objective")
     return done(False, f"it reached max_steps={max_steps}")
