@@ -99,7 +99,7 @@ class Engine(Solver):
         period = Period(model, 0, 0)
         types = period.economy.types
         allowed = [*types, *period.main.axes, *(["married", "mu"] if period.economy.marriage else [])]
-        shape = check_values(period.main, given, allowed, all_needed=False)
+        shape = check_values(period.main, given, [], allowed)
         if 0 < len(types.keys() & given.keys()) < len(types):
             raise InputError(f"initial must have all of the types {', '.join(types)}, or none.")
         return shape

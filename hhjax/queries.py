@@ -1,7 +1,7 @@
 """Evaluating a solution at the states a user asks for."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from hhjax.engine.problem import Period, Problem, cell_shape
 from hhjax.engine.records import in_debt
 from hhjax.engine.tables import Tables, tables_at
 from hhjax.errors import InputError, NumericalError, unknown
+from hhjax.given import Rule, check_given, whole
 from hhjax.household.bargaining import bargain
 from hhjax.household.choice import choose
 from hhjax.numerics.curves import interpolate_curve
@@ -39,43 +40,20 @@ def problem_of(model: Model, status: str | None) -> Problem:
     return problems[status or ""]
 
 
+def _one_of(values: np.ndarray) -> Rule:
+    return Rule(lambda x: np.isclose(x[..., None], values, 1e-6).any(-1), f"one of {values.tolist()}")
+
+
 def check_values(
-    problem: Problem, values: Mapping[str, Any], needed: list[str], all_needed: bool = True
+    problem: Problem, values: Mapping[str, Any], needed: Sequence[str], optional: Sequence[str] = ()
 ) -> tuple[int, ...]:
     """Check a user's states, types and choices, and return the shape they broadcast to."""
-    for name in values.keys() - set(needed):
-        raise unknown("state", name, needed, problem.status and f"of {problem.status}")
-    if all_needed and (missing := [name for name in needed if name not in values]):
-        raise InputError(f"Give a value for {', '.join(missing)}.")
     economy = problem.period.economy
-    counts = {"t": economy.periods} | {
-        own: len(economy.types[name]) for own, name in problem.type_names.items()
-    }
-    listed = known(problem.listed) or {}
-    for name, value in values.items():
-        if is_traced(value):
-            continue
-        try:
-            x = np.asarray(value, float)
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be numbers, not {value!r}.") from None
-        wrong, rule = ~np.isfinite(x), "finite"
-        if name in counts:
-            wrong, rule = ~np.isin(x, np.arange(counts[name])), f"a whole number from 0 to {counts[name] - 1}"
-        elif name in listed:
-            wrong, rule = (
-                ~np.isclose(x[..., None], listed[name], 1e-6).any(-1),
-                f"one of {listed[name].tolist()}",
-            )
-        elif name in ("mu", "married"):
-            wrong, rule = ~((x >= 0) & (x <= 1)), "between 0 and 1"
-        if wrong.any():
-            raise InputError(f"{name} is {x[wrong].flat[0]:g}, but must be {rule}.")
-    try:
-        return np.broadcast_shapes(*(np.shape(x) for x in values.values()))
-    except ValueError:
-        shapes = ", ".join(f"{name} {np.shape(x)}" for name, x in values.items())
-        raise InputError(f"The shapes do not broadcast together: {shapes}.") from None
+    rules = dict.fromkeys(("mu", "married"), Rule(lambda x: (x >= 0) & (x <= 1), "between 0 and 1"))
+    rules |= {name: _one_of(x) for name, x in (known(problem.listed) or {}).items()}
+    rules |= {own: whole(0, len(economy.types[name]) - 1) for own, name in problem.type_names.items()}
+    rules["t"] = whole(0, economy.periods - 1)
+    return check_given(values, rules, needed, optional, problem.status)
 
 
 def cell_number(problem: Problem, values: Mapping[str, Any]) -> Any:

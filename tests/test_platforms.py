@@ -56,6 +56,18 @@ def test_devices_and_chunks_leave_no_mark_on_the_panel(monkeypatch):
     assert_allclose(hhjax.simulate(solution, n=N)["C"], spread["C"], rtol=1e-13)
 
 
+def test_an_accelerators_blocks_follow_its_memory(monkeypatch):
+    monkeypatch.setattr(staging, "on_cpu", lambda: False)
+
+    def block(gigabytes):
+        monkeypatch.setattr(staging, "device_bytes", lambda: 1e9 * gigabytes)
+        return staging.block_elements()
+
+    assert 16 * block(2) == 4 * block(8) == block(32) > staging._CPU_BLOCK
+    assert block(11.9) == block(12)
+    assert block(80) == block(np.inf)
+
+
 def test_a_float32_calibration_converges_near_float64s():
     exact = hhjax.calibrate(MODEL, {"mean_savings": 0.5}, ["beta"], n=N, progress=False)
     with jax.enable_x64(False):

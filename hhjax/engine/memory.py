@@ -12,6 +12,7 @@ from hhjax.declaration.model import Model
 from hhjax.engine.devices import arrange
 from hhjax.engine.outline import Outline, outline
 from hhjax.errors import TooLargeError
+from hhjax.numerics.staging import device_bytes
 
 _GIB = 2**30
 _MOST_FOR_A_JACOBIAN = 8 * _GIB
@@ -19,9 +20,8 @@ _MOST_FOR_A_JACOBIAN = 8 * _GIB
 
 @cache
 def available_bytes() -> float:
-    device = jax.local_devices()[0]
-    if device.platform != "cpu":
-        return (device.memory_stats() or {}).get("bytes_limit", math.inf) * jax.local_device_count()
+    if jax.default_backend() != "cpu":
+        return device_bytes() * jax.local_device_count()
     try:
         physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):

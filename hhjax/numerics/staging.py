@@ -16,16 +16,26 @@ Result = TypeVar("Result")
 
 # A handful of float64 arrays of this length stay in one core's L2 and L3 caches.
 _CPU_BLOCK = 2**15
-_ACCELERATOR_BLOCK = 2**24
+# An accelerator is busy long before the largest block. Below it, a block gets one element for so many
+# bytes of memory: the 64 or so arrays that are alive at once then fill an eighth to a quarter of it.
+_LARGEST_BLOCK, _BYTES_PER_ELEMENT = 2**24, 2048
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def device_bytes() -> float:
+    """The memory that JAX may use on one accelerator."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+
+
 def block_elements() -> int:
     """How many elements the arrays of one block should hold on this platform."""
-    return _CPU_BLOCK if on_cpu() else _ACCELERATOR_BLOCK
+    if on_cpu():
+        return _CPU_BLOCK
+    # A power of two, so that like devices whose limits differ a little compile one program.
+    return 2 ** int(math.log2(min(device_bytes() / _BYTES_PER_ELEMENT, _LARGEST_BLOCK)))
 
 
 def when(condition: Array, compute: Callable[[], Result]) -> Result:

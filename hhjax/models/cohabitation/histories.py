@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hhjax.errors import InputError
+from hhjax.given import Rule
 from hhjax.models.cohabitation import economics, states
 from hhjax.models.cohabitation.economics import COHABITING, MARRIED, SINGLE
 
@@ -58,14 +59,14 @@ class _Table:
                 f"{where}: {fault.replace('{}', '' if shown is None else str(shown[row]))}.{others}"
             )
 
-    def numbers(self, name: str, rule: states.Rule) -> np.ndarray:
+    def numbers(self, name: str, rule: Rule) -> np.ndarray:
         """A column's values, with NaN where an optional one gives none."""
         if name not in self.frame.columns:
             return np.full(len(self.frame), np.nan)
         given = self.frame[name]
         x = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
-        wrong = ~rule[0](x) & ~(given.isna().to_numpy() & (name in _OPTIONAL))
-        self.refuse(wrong, f"{name} is {{}}, but must be {rule[1]}", given.to_numpy())
+        wrong = ~rule.allows(x) & ~(given.isna().to_numpy() & (name in _OPTIONAL))
+        self.refuse(wrong, f"{name} is {{}}, but must be {rule.words}", given.to_numpy())
         return x
 
 

@@ -1,6 +1,6 @@
 """The states and the representative types: their nodes, their order, and the values they may take."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hhjax.errors import InputError, unknown
+from hhjax.errors import InputError
+from hhjax.given import FINITE, Rule, check_given, whole
 from hhjax.numerics.interpolation import Stencil, at_node, linear_stencil
 from hhjax.numerics.tracing import is_traced
 
 COVARIATE_EFFECTS = ("alpha_x", "delta_x", "gamma_x")
 _REACH = {"epsilon": 4.5, "theta_hat": 3.0}
-
-Rule = tuple[Callable[[np.ndarray], np.ndarray], str]
 
 
 def covariate_names(model: Any) -> list[str]:
@@ -91,31 +90,23 @@ def traits_of(model: Any, columns: Mapping[str, Any], people: int) -> Traits:
     return Traits(x.astype(jnp.result_type(float)), tuple(between))
 
 
-def _whole(least: int, most: float = np.inf) -> Rule:
-    reach = f"from {least} to {most}" if most < np.inf else f"of at least {least}"
-    return (
-        lambda x: np.isfinite(x) & (x == np.round(x)) & (x >= least) & (x <= most),
-        f"a whole number {reach}",
-    )
-
-
 def _within(nodes: np.ndarray) -> Rule:
     # A panel in 32 bits holds the end nodes rounded.
     slack = 1e-6 * np.abs(nodes).max()
     words = f"from {nodes[0]:g} to {nodes[-1]:g}, the ends of its grid (see with_grids)"
-    return lambda x: (x >= nodes[0] - slack) & (x <= nodes[-1] + slack), words
+    return Rule(lambda x: (x >= nodes[0] - slack) & (x <= nodes[-1] + slack), words)
 
 
 def rules(model: Any) -> dict[str, Rule]:
     """For each state, a test of its values and the same in words. Counts beyond a cap are capped."""
-    flag: Rule = (lambda x: (x == 0) | (x == 1), "0 or 1")
+    flag = Rule(lambda x: (x == 0) | (x == 1), "0 or 1")
     return {
-        "t": _whole(0, model.T - 1),
-        "mu_type": _whole(0, model.grids["quadrature"] - 1),
-        "duration": _whole(1),
-        **dict.fromkeys(("children", "youngest"), _whole(0)),
+        "t": whole(0, model.T - 1),
+        "mu_type": whole(0, model.grids["quadrature"] - 1),
+        "duration": whole(1),
+        **dict.fromkeys(("children", "youngest"), whole(0)),
         **dict.fromkeys(("cohabiting", "married", "birth"), flag),
-        **dict.fromkeys(("theta_hat", "epsilon"), (np.isfinite, "finite")),
+        **dict.fromkeys(("theta_hat", "epsilon"), FINITE),
         **dict(zip(covariate_names(model), map(_within, covariate_nodes(model)), strict=True)),
     }
 
@@ -124,24 +115,8 @@ def check_states(
     model: Any, given: Mapping[str, Any], needed: Sequence[str], optional: Sequence[str]
 ) -> tuple[int, ...]:
     """Check a user's states, and return the shape that they broadcast to."""
-    for name in given.keys() - {*needed, *optional}:
-        raise unknown("state", name, [*needed, *optional])
-    if missing := [name for name in needed if name not in given]:
-        raise InputError(f"Give a value for {', '.join(missing)}.")
-    seen = {}
-    for name, (allowed, words) in rules(model).items():
-        if name in given and not is_traced(given[name]):
-            try:
-                x = seen[name] = np.asarray(given[name], float)
-            except (TypeError, ValueError):
-                raise InputError(f"{name} must be numbers, not {given[name]!r}.") from None
-            for value in x[~allowed(x)][:1]:
-                raise InputError(f"{name} is {value:g}, but must be {words}.")
-    shapes = {name: np.shape(x) for name, x in given.items()}
-    try:
-        shape = np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        raise InputError(f"The shapes do not broadcast together: {shapes}.") from None
+    shape = check_given(given, rules(model), needed, optional)
+    seen = {name: np.asarray(x, float) for name, x in given.items() if not is_traced(x)}
     family = [given.get(name, 0) for name in ("children", "youngest")]
     if not is_traced(family) and np.any((seen.get("children", 0) > 0) != (seen.get("youngest", 0) > 0)):
         raise InputError("youngest must be at least 1 where there are children, and 0 where there are none.")

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from hhjax.errors import InputError, unknown
+from hhjax.given import POSITIVE, check_given, whole
 from hhjax.models.marriage_market.people import SEXES, Person
 from hhjax.models.marriage_market.sharing import agree
 from hhjax.models.marriage_market.steady_state import SteadyState
@@ -90,37 +91,21 @@ def _together(model: "MarriageMarket", state: SteadyState, he: Person, she: Pers
 _alone_compiled = jax.jit(_alone)
 
 
-def _checked(name: str, value: Any, periods: int) -> Any:
-    count = None if name.startswith("wage") else 2 if name.startswith("education") else periods
-    if is_traced(value):
-        return jnp.asarray(value, int if count else float)
-    try:
-        x = np.asarray(value, float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be numbers, not {value!r}.") from None
-    allowed = np.isin(x, np.arange(count)) if count else np.isfinite(x) & (x > 0)
-    if not allowed.all():
-        rule = f"a whole number from 0 to {count - 1}" if count else "finite and above 0"
-        raise InputError(f"{name} is {x[~allowed].flat[0]:g}, but must be {rule}.")
-    return x.astype(int) if count else x
-
-
 def answer(model: "MarriageMarket", state: SteadyState, states: Mapping[str, Any]) -> dict[str, Array]:
     given = dict(states)
     if (status := given.pop("status", None)) is None:
         raise InputError(f"Give a status: one of {', '.join(_STATES)}.")
     if status not in _STATES:
         raise unknown("status", status, _STATES)
-    for name in given.keys() - set(_STATES[status]):
-        raise unknown("state", name, _STATES[status], f"of {status}")
-    if missing := [name for name in _STATES[status] if name not in given and name != "t_m"]:
-        raise InputError(f"Give a value for {', '.join(missing)}.")
-    given = {name: _checked(name, x, model.T) for name, x in given.items()}
-    try:
-        shape = np.broadcast_shapes(*(x.shape for x in given.values()))
-    except ValueError:
-        shapes = ", ".join(f"{name} {x.shape}" for name, x in given.items())
-        raise InputError(f"The shapes do not broadcast together: {shapes}.") from None
+    names, wages = _STATES[status], [name for name in _STATES[status] if name.startswith("wage")]
+    rules = {name: whole(0, 1 if name.startswith("education") else model.T - 1) for name in names}
+    rules |= dict.fromkeys(wages, POSITIVE)
+    needed = [name for name in names if name != "t_m"]
+    shape = check_given(given, rules, needed, ["t_m"] if "t_m" in names else [], status)
+    given = {
+        name: (jnp if is_traced(x) else np).asarray(x, float).astype(float if name in wages else int)
+        for name, x in given.items()
+    }
     person = lambda *names: Person(
         *((jnp if is_traced(given) else np).broadcast_to(given[k], shape) for k in names)
     )

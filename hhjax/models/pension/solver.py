@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from hhjax.engine.diagnosis import check_columns
 from hhjax.engine.memory import check_room
-from hhjax.errors import InputError, NumericalError, unknown
+from hhjax.errors import InputError, NumericalError
+from hhjax.given import POSITIVE, Rule, check_given, whole
 from hhjax.method import Method
 from hhjax.models.pension.backward import Solved, bandwidth, decisions, solve_backward, wage_unit
 from hhjax.models.pension.lives import simulate_lives
@@ -32,28 +33,9 @@ _SHORTEST_QUERY = 1024
 _LEAST_TASTE_SHOCK = 5
 
 
-def _check_states(model: "Pension", given: Mapping[str, Any], allowed: list[str]) -> tuple[int, ...]:
-    rules = {
-        "t": (lambda t: np.isin(t, np.arange(model.T)), f"a whole number from 0 to {model.T - 1}"),
-        "m": (lambda m: np.isfinite(m) & (m > 0), "finite and above 0"),
-        "n": (lambda n: np.isfinite(n) & (n >= 0), "finite and at least 0"),
-    }
-    for name, value in given.items():
-        if name not in allowed:
-            raise unknown("state", name, allowed, "of Pension")
-        if is_traced(value):
-            continue
-        try:
-            x = np.asarray(value, float)
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be numbers, not {value!r}.") from None
-        for wrong in x[~rules[name][0](x)].flat[:1]:
-            raise InputError(f"{name} is {wrong:g}, but must be {rules[name][1]}.")
-    try:
-        return np.broadcast_shapes(*(np.shape(x) for x in given.values()))
-    except ValueError:
-        shapes = ", ".join(f"{name} {np.shape(x)}" for name, x in given.items())
-        raise InputError(f"The shapes do not broadcast together: {shapes}.") from None
+def _rules(model: "Pension") -> dict[str, Rule]:
+    at_least_zero = Rule(lambda n: np.isfinite(n) & (n >= 0), "finite and at least 0")
+    return {"t": whole(0, model.T - 1), "m": POSITIVE, "n": at_least_zero}
 
 
 def _count(grid: Any) -> int:
@@ -107,9 +89,7 @@ class PensionSolver(Solver):
     def at(self, model: "Pension", arrays: Solved, states: Mapping[str, Any]) -> dict[str, Array]:
         if "status" in states:
             raise InputError("Pension takes no status: a retiree's plan is c_retire and v_retire at n=0.")
-        shape = _check_states(model, states, ["t", "m", "n"])
-        if missing := [name for name in ("t", "m", "n") if name not in states]:
-            raise InputError(f"Give a value for {', '.join(missing)}.")
+        shape = check_given(states, _rules(model), ["t", "m", "n"], whose="Pension")
         traced, size = is_traced((model, arrays, dict(states))), math.prod(shape)
         # With NumPy around it, and queries padded to a few lengths, a new shape compiles nothing.
         xp, length = (jnp, size) if traced else (np, max(_SHORTEST_QUERY, 1 << (size - 1).bit_length()))
@@ -127,7 +107,7 @@ class PensionSolver(Solver):
         return {name: jnp.asarray(x.reshape(shape)) for name, x in found.items()}
 
     def check_initial(self, model: "Pension", given: Mapping[str, ArrayLike]) -> tuple[int, ...]:
-        return _check_states(model, given, ["m", "n"])
+        return check_given(given, _rules(model), [], ["m", "n"], "Pension")
 
     def simulate(
         self, model: "Pension", arrays: Solved, population: Population, key: Array, smoothing: Smoothing
