@@ -11,7 +11,7 @@ from hhjax.engine.marriage import marriage_of
 from hhjax.engine.problem import Period, Problem
 from hhjax.engine.values import Channels, as_channels
 from hhjax.household.bargaining import surpluses_kept
-from hhjax.household.expectation import expect, transition_matrix
+from hhjax.household.expectation import PRECISION, expect, transition_matrix
 from hhjax.numerics.curves import interpolate_curve
 from hhjax.numerics.grids import subdivide
 from hhjax.numerics.interpolation import as_column, cubic_stencil, total
@@ -105,7 +105,7 @@ def expected_value(problem: Problem, entering: Members) -> Members:
     )
     rows = jnp.moveaxis(entering, axis, 0)
     values = interpolate_curve(nodes, rows, as_column(reached.ravel(), rows)).reshape(*shape, *rows.shape[1:])
-    return jnp.moveaxis(jnp.sum(as_column(weights.ravel(), values) * values, axis=0), 0, axis)
+    return jnp.moveaxis(jnp.tensordot(weights.ravel(), values, 1, precision=PRECISION), 0, axis)
 
 
 def discounted(problem: Problem, expected: Members) -> Channels:

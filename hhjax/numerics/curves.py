@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from hhjax.numerics.interpolation import as_column, locate, pick, take
+from hhjax.numerics.staging import stage
 
 Values = Float[Array, "*points"]
 
@@ -68,8 +69,8 @@ def interpolate_curve(
     nodes: Float[Array, " n"], values: Float[Array, "n *batch"], x: Float[Array, "k *#batch"]
 ) -> Float[Array, "k *batch"]:
     """Each row of `values` at the points `x`."""
-    cell = locate(nodes, x)
+    cell, rises = stage((locate(nodes, x), slopes(nodes, values)))
     left = pick(nodes, cell)
     width = pick(nodes, cell + 1) - left
-    y0, y1, s0, s1 = (take(z, cell + k) for z in (values, slopes(nodes, values)) for k in (0, 1))
+    y0, y1, s0, s1 = (take(z, cell + k) for z in (values, rises) for k in (0, 1))
     return curve((x - left) / width, y0, y1, s0 * width, s1 * width)
