@@ -83,8 +83,9 @@ def test_a_trial_that_fails_shrinks_the_step(targets):
 
 
 def test_it_says_why_it_did_not_converge(targets):
-    with pytest.warns(hhjax.CalibrationWarning, match="max_steps=1"):
+    with pytest.warns(hhjax.CalibrationWarning, match="max_steps=1") as heard:
         assert not calibrate(targets, max_steps=1).converged
+    assert heard[0].filename == __file__
     with pytest.warns(hhjax.CalibrationWarning, match="cannot be solved at the points beside"):
         assert not calibrate(targets, START.replace(cliff=0.9)).converged
 

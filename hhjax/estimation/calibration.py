@@ -275,7 +275,7 @@ def calibrate(
     for complaint in [f"The calibration did not converge: {best.reason}."] * (
         not best.converged
     ) + weaknesses(fit.jacobian, weighting):
-        warnings.warn(complaint, CalibrationWarning, stacklevel=2)
+        warnings.warn(complaint, CalibrationWarning, stacklevel=3)  # past the decorator
     return fit
 
 

@@ -116,7 +116,7 @@ class MarketSolver(Solver):
                 "A marriage market was solved in which some singles meet with a probability above one, "
                 "which the model rules out. See solution.at(...)['meeting_probability'], and lower lambda_0.",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def at(self, model: "MarriageMarket", arrays: SteadyState, states: Mapping[str, Any]) -> dict[str, Array]:
