@@ -4,9 +4,11 @@ A yard is the time of a fixed scalar workload on one core. Times in yards can be
 those from another machine, to within about 20%.
 """
 
+import multiprocessing
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
@@ -42,8 +44,19 @@ def peak_gib():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
 
 
-def moved_at_random(model, names, seed):
-    """The model with each parameter in `names` moved 10 to 20%, up or down."""
+def program_gib(compiled):
+    """The memory of a compiled program's arguments, results and working arrays, on one device."""
+    sizes = compiled.memory_analysis()
+    return (sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes) / 2**30
+
+
+def in_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def moved_at_random(model, names, seed, least=0.1, most=0.2):
+    """The model with each parameter in `names` moved by a share between `least` and `most`, up or down."""
     rng = np.random.default_rng(seed)
-    moves = 1 + rng.choice([-1, 1], len(names)) * rng.uniform(0.1, 0.2, len(names))
+    moves = 1 + rng.choice([-1, 1], len(names)) * rng.uniform(least, most, len(names))
     return model.replace(**{name: getattr(model, name) * x for name, x in zip(names, moves, strict=True)})
