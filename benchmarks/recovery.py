@@ -12,6 +12,8 @@ from measure import moved_at_random, timed
 import hhjax
 from hhjax.models import TimeAllocation
 
+hhjax.setup(precision=64, cores=2)
+
 N = 4000
 # The moments end at age 44.
 SMALL = TimeAllocation(T=20).with_grids(**TimeAllocation.coarse_grids)
@@ -28,7 +30,6 @@ def problem(seed, free):
 
 
 if __name__ == "__main__":
-    hhjax.setup(precision=64, cores=2)
     for seed in map(int, sys.argv[1:] or (0, 1, 2)):
         errors = {}
         for free in ([name for name in SMALL.calibrated if name not in WEAK], SMALL.calibrated):

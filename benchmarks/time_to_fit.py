@@ -23,7 +23,6 @@ from hhjax.estimation.objective import Simulator
 
 SECONDS, FREE = 180, SMALL.calibrated
 
-hhjax.setup(precision=64, cores=2)
 warnings.simplefilter("ignore", hhjax.CalibrationWarning)
 _, targets, start = problem(0, FREE)
 scale = np.array([getattr(start, name) for name in FREE])

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from cases import assert_table, load, model_of
 
 import hhjax
@@ -9,6 +10,7 @@ import hhjax
 OPTIMISE = True
 
 
+@pytest.mark.slow
 def test_default_grids_match_g2egm_and_beat_its_euler_error():
     for case in map(load, ("pension_income", "pension_deterministic")):
         model = model_of(case).with_grids(quadrature=None)
