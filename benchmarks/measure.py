@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
+import pandas as pd
 
 
 def timed(work):
@@ -26,6 +27,19 @@ def warm(work):
     timed(work)
     result, seconds = timed(work)
     return result, min([seconds, *(timed(work)[1] for _ in range(min(int(1 / seconds), 50)))])
+
+
+def race(truth, ladders, accuracies):
+    """Run each program on its ladder of grid sizes, and print its least time to each accuracy."""
+    runs = []
+    for (program, variant), (solve, sizes) in ladders.items():
+        for nodes in sizes:
+            found, seconds = solve(nodes)
+            runs.append((program, variant, nodes, np.mean(np.abs(found / truth - 1)), 1e3 * seconds))
+    runs = pd.DataFrame(runs, columns=["program", "variant", "nodes", "error", "ms"])
+    print(runs.to_string(index=False))
+    best = {f"{x:.0e}": runs[runs.error <= x].groupby("program").ms.min() for x in accuracies}
+    print("Least ms to reach an error of", pd.DataFrame(best).round(3), sep="\n", end="\n\n", flush=True)
 
 
 def yard():

@@ -11,10 +11,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from HARK.ConsumptionSaving.ConsIndShockModel import IndShockConsumerType
 from HARK.distributions import DiscreteDistributionLabeled
-from measure import warm
+from measure import race, warm
 from scipy import special, stats
 
 import hhjax
@@ -114,18 +113,6 @@ def retirement_in_dcegm(nodes, power):
     states = {"period": t.ravel(), "lagged_choice": 0 * t.ravel(), "assets_begin_of_period": wealth}
     choices = np.argmax(solution.choice_values_for_states(states), axis=1)
     return np.reshape(solution.policy_for_states_and_choices(states, choices), t.shape), seconds
-
-
-def race(truth, ladders, accuracies):
-    runs = []
-    for (program, variant), (solve, sizes) in ladders.items():
-        for nodes in sizes:
-            C, seconds = solve(nodes)
-            runs.append((program, variant, nodes, np.mean(np.abs(C / truth - 1)), 1e3 * seconds))
-    runs = pd.DataFrame(runs, columns=["program", "variant", "nodes", "error", "ms"])
-    print(runs.to_string(index=False))
-    best = {f"{x:.0e}": runs[runs.error <= x].groupby("program").ms.min() for x in accuracies}
-    print("Least ms to reach an error of", pd.DataFrame(best).round(2), sep="\n", end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def repeated(step, start, times=200):
 def machine():
     small, square = jnp.linspace(1, 2, 2**15), jnp.full((512, 512), 1 / 512)
     order = jnp.asarray(np.random.default_rng(0).permutation(2**12), jnp.int32)
-    print(f"Memory, read and write: {16 / repeated(lambda x: x + 1, jnp.zeros(2**27), 4):.1f} GB/s")
+    print(f"Memory, read and write: {16 / repeated(lambda x: x + 1, jnp.zeros(2**27), 40):.1f} GB/s")
     print(f"Matrix product: {2 * 512 / repeated(lambda x: x @ square, square, 10):.0f} GFLOP/s")
     print(f"A pass in cache: {repeated(lambda x: 0.5 * x + 1, small):.2f} ns an element")
     print(f"A division: {repeated(lambda x: 3 / x, small):.2f} ns")
