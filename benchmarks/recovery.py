@@ -31,12 +31,11 @@ def problem(seed, free):
 
 if __name__ == "__main__":
     for seed in map(int, sys.argv[1:] or (0, 1, 2)):
-        errors = {}
         for free in ([name for name in SMALL.calibrated if name not in WEAK], SMALL.calibrated):
             truth, targets, start = problem(seed, free)
             fit, seconds = timed(lambda: hhjax.calibrate(start, targets, free, n=N, progress=False))  # noqa: B023
-            errors[f"{len(free)} free"] = 100 * (fit.parameters / pd.Series(truth.parameters)[list(free)] - 1)
+            errors = 100 * (fit.parameters / pd.Series(truth.parameters)[list(free)] - 1)
             first, trials = fit.history.objective.iloc[0], len(fit.history)
             print(f"Seed {seed}, {len(free)} free: {first:.0f} to {fit.objective:.2g}", end=" ")
-            print(f"in {trials} trials and {seconds:.0f} s", flush=True)
-        print("Errors in percent", pd.DataFrame(errors).astype(float).round(1), sep="\n", flush=True)
+            print(f"in {trials} trials and {seconds:.0f} s. Errors in percent:")
+            print(errors.astype(float).round(2).to_dict(), flush=True)
