@@ -1,4 +1,4 @@
-"""Seeded properties of the upper envelope. The row lengths reach all three ways of searching."""
+"""Seeded properties of the upper envelope. The row lengths reach every way of searching."""
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ def brute_force(nodes, values, query, corner):
     return max(candidates, key=lambda candidate: (candidate[0], -candidate[1]))
 
 
-@pytest.mark.parametrize("count", [12, 31, 45, 90])
+@pytest.mark.parametrize("count", [12, 31, 45, 95, 511, 512])
 @pytest.mark.parametrize("make", [folded, tied, dominated])
 def test_the_envelope_is_the_brute_force_maximum(make, count):
     rng = np.random.default_rng(count)

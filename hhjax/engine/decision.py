@@ -20,8 +20,8 @@ from hhjax.engine.problem import Problem, open_grid
 from hhjax.engine.tables import Rows
 from hhjax.household.choice import best_two
 from hhjax.household.egm import Cell, cell_of
-from hhjax.household.envelope import Envelope
 from hhjax.household.expectation import PRECISION
+from hhjax.household.segments import Envelope
 from hhjax.numerics.interpolation import as_column, as_matrix
 from hhjax.numerics.staging import stage
 

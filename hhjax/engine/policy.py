@@ -14,7 +14,7 @@ from hhjax.engine.methods import Saver
 from hhjax.engine.problem import Problem, States, open_grid, weighted
 from hhjax.engine.tables import Rows, Tables, row_of
 from hhjax.household.egm import cell_of
-from hhjax.household.envelope import Envelope, best_segment
+from hhjax.household.segments import Envelope, best_segment
 from hhjax.numerics.curves import slopes
 from hhjax.numerics.interpolation import (
     Stencil,

@@ -14,7 +14,8 @@ from hhjax.engine.problem import Problem, weighted
 from hhjax.engine.tables import Rows, Tables, row_of
 from hhjax.household.choice import choose
 from hhjax.household.egm import egm_step, savings_in_cell
-from hhjax.household.envelope import Envelope, upper_envelope
+from hhjax.household.envelope import upper_envelope
+from hhjax.household.segments import Envelope
 from hhjax.household.vfi import best_cell
 from hhjax.numerics.curves import slopes
 from hhjax.numerics.interpolation import pick

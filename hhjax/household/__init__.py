@@ -15,9 +15,10 @@ from hhjax.household.bargaining import (
 from hhjax.household.choice import Choice, choose
 from hhjax.household.deposit import optimal_deposit
 from hhjax.household.egm import EndogenousGrid, egm_step
-from hhjax.household.envelope import Envelope, optimal_savings, upper_envelope
+from hhjax.household.envelope import optimal_savings, upper_envelope
 from hhjax.household.expectation import expect, transition_matrix
 from hhjax.household.inverse import InverseMarginalUtility, invert_marginal_utility
+from hhjax.household.segments import Envelope
 from hhjax.household.two_assets import Continuation, DepositPlan
 from hhjax.numerics.quadrature import gauss_hermite
 

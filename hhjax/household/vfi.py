@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hhjax.household.egm import Cell, Row, Values, Window
-from hhjax.household.envelope import Envelope, Queries
+from hhjax.household.segments import Envelope, Queries
 from hhjax.numerics.curves import slopes, within
 from hhjax.numerics.interpolation import pick, take
 from hhjax.numerics.scalar import maximise

@@ -1,0 +1,137 @@
+"""Find the segments of a folded grid that cover each query, and keep the best.
+
+Rows run along axis 0. The three searches give one answer; each is the fastest for some length of row.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from hhjax.numerics.interpolation import as_column, take, total
+from hhjax.numerics.staging import stage
+
+Queries = Float[Array, "queries *batch"]
+Segments = Int[Array, "queries *batch"]
+
+# The groups fit one 32-bit mask. A group is read node by node, so bisection beats larger ones.
+_GROUPS, _LARGEST_GROUP = 32, 16
+
+
+class Envelope(NamedTuple):
+    """The highest value at each level of resources, and where it lies."""
+
+    value: Queries
+    segment: Segments
+    """0 at the borrowing limit, k between nodes k - 1 and k, and their count past the last."""
+
+
+def best_segment(
+    nodes: Float[Array, "nodes *batch"], resources: Queries, value_on: Callable[[Segments], Queries]
+) -> Envelope:
+    """`upper_envelope` for a caller that values a segment only when asked."""
+    word = np.uint32 if len(nodes) < 32 else jax.dtypes.canonicalize_dtype(jnp.uint64).type
+    if len(nodes) < jnp.iinfo(word).bits:
+        return _by_crossings(nodes, resources, value_on, word)
+    if len(nodes) < _GROUPS * _LARGEST_GROUP:
+        return _by_groups(nodes, resources, value_on)
+    return _by_runs(nodes, resources, value_on)
+
+
+def _improve(best: Envelope, segment: Segments, open_: Bool[Array, "..."], value_on: Callable) -> Envelope:
+    value = stage(value_on(segment))
+    better = open_ & (value > best.value)
+    return Envelope(jnp.where(better, value, best.value), jnp.where(better, segment, best.segment))
+
+
+def _lowest_bit(mask: Array) -> Segments:
+    return lax.population_count(~mask & (mask - 1)).astype(jnp.int32)
+
+
+def _by_crossings(nodes: Array, resources: Queries, value_on: Callable, word: type) -> Envelope:
+    """For short rows: one pass of comparisons marks all of a query's candidates in a bit mask."""
+
+    # Rounding keeps the order, and in float32 twice as many comparisons fit a vector.
+    query, row = resources.astype(jnp.float32), nodes
+    if nodes.dtype != jnp.float32:
+        row = stage(nodes.astype(jnp.float32))
+    passed = jnp.ones(jnp.broadcast_shapes(query.shape, row[:1].shape), word)
+    for k in range(len(row)):
+        passed |= jnp.where(query >= row[k : k + 1], word(2 << k), word(0))
+
+    def try_next(state: tuple[Envelope, Array]) -> tuple[Envelope, Array]:
+        best, mask = state
+        return _improve(best, _lowest_bit(mask), mask != 0, value_on), mask & (mask - 1)
+
+    mask = stage(passed & ~(passed >> 1))
+    first = stage(_lowest_bit(mask))
+    start = Envelope(stage(value_on(first)), first), mask & (mask - 1)
+    return lax.while_loop(lambda state: jnp.any(state[1] != 0), try_next, start)[0]
+
+
+def _by_groups(nodes: Array, resources: Queries, value_on: Callable) -> Envelope:
+    """For longer rows: mark the groups of segments that span a query, and look for crossings only there.
+
+    Fine grids fold in many places. Here a query pays for the folds over it and for no others.
+    """
+    size = -(-(len(nodes) + 1) // _GROUPS)
+    count = -(-(len(nodes) + 1) // size)
+    # With infinite ends, segment k lies between entries k and k + 1, and the open ends are like any other.
+    ends = [(1, count * size - len(nodes)), *[(0, 0)] * (nodes.ndim - 1)]
+    row = stage(jnp.pad(nodes.astype(jnp.float32), ends, constant_values=(-jnp.inf, jnp.inf)))
+    query, shape = resources.astype(jnp.float32), jnp.broadcast_shapes(resources.shape, row[:1].shape)
+    left, right = (x.reshape(count, size, *row.shape[1:]) for x in (row[:-1], row[1:]))
+    low = stage(jnp.where(right > left, left, jnp.inf).min(axis=1))
+    high = stage(jnp.where(right > left, right, -jnp.inf).max(axis=1))
+
+    def bits(flags: list[Array]) -> Array:
+        return total([jnp.where(flag, np.uint32(1 << k), np.uint32(0)) for k, flag in enumerate(flags)])
+
+    def try_next(state: tuple[Envelope, Array, Array]) -> tuple[Envelope, Array, Array]:
+        best, groups, untried = state
+        first = stage(jnp.minimum(_lowest_bit(groups), count - 1) * size)
+        passed = bits([take(row, first + k) <= query for k in range(size + 1)])
+        mask = stage(passed & ~(passed >> 1) & untried)
+        segment = stage(jnp.minimum(first + _lowest_bit(mask), len(nodes)))
+        best, rest = _improve(best, segment, (groups != 0) & (mask != 0), value_on), mask & (mask - 1)
+        return best, jnp.where(rest == 0, groups & (groups - 1), groups), jnp.where(rest == 0, whole, rest)
+
+    whole = jnp.full(shape, 2**size - 1, jnp.uint32)
+    groups = bits([(low[k : k + 1] <= query) & (query < high[k : k + 1]) for k in range(count)])
+    best = Envelope(jnp.full(shape, -jnp.inf), jnp.zeros(shape, jnp.int32))
+    return lax.while_loop(lambda state: jnp.any(state[1] != 0), try_next, (best, groups, whole))[0]
+
+
+def _by_runs(nodes: Array, resources: Queries, value_on: Callable) -> Envelope:
+    """For the longest rows: bisect each rising run of the grid in turn."""
+    last = len(nodes) - 1
+    index = as_column(jnp.arange(last, dtype=jnp.int32), nodes)
+    rising = nodes[1:] > nodes[:-1]
+    shape = jnp.broadcast_shapes(resources.shape, nodes[:1].shape)
+
+    def first_from(start: Array, holds: Array) -> Array:
+        return jnp.min(jnp.where(holds & (index >= start), index, last), axis=0, keepdims=True)
+
+    def try_run(state: tuple[Envelope, Array]) -> tuple[Envelope, Array]:
+        best, start = state
+        end = first_from(start, ~rising)
+
+        def halve(k: Array, left: Segments) -> Segments:
+            probe = jnp.minimum(left + (1 << (last.bit_length() - 1) >> k).astype(jnp.int32), end)
+            return jnp.where(take(nodes, probe) <= resources, probe, left)
+
+        left = lax.fori_loop(0, last.bit_length(), halve, jnp.broadcast_to(start, shape))
+        covers = (take(nodes, start) <= resources) & ((left < end) | (end == last))
+        return _improve(best, left + 1, covers, value_on), first_from(end, rising)
+
+    # The two open ends. Where neither is a candidate, some rising segment is.
+    at_corner, past_end = resources < nodes[:1], resources >= nodes[-1:]
+    best = Envelope(jnp.full(shape, -jnp.inf), jnp.zeros(shape, jnp.int32))
+    best = best._replace(value=jnp.where(at_corner, value_on(best.segment), best.value))
+    start = first_from(jnp.zeros((), jnp.int32), rising)
+    best = lax.while_loop(lambda state: jnp.any(state[1] < last), try_run, (best, start))[0]
+    return _improve(best, jnp.full(shape, last + 1, jnp.int32), past_end, value_on)
