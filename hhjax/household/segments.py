@@ -1,6 +1,7 @@
 """Find the segments of a folded grid that cover each query, and keep the best.
 
-Rows run along axis 0. The three searches give one answer; each is the fastest for some length of row.
+Rows run along axis 0. Each of the three searches is the fastest for some length of row. They differ only
+for a query within float32 rounding of a node, as the two for shorter rows compare in float32.
 """
 
 from collections.abc import Callable
