@@ -4,6 +4,7 @@ The solver, `Solution.at` and the simulation all decide this way. Only the close
 differentiated, which is why a derivative costs less than a solve.
 """
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -52,14 +53,16 @@ def drift_matrices(problem: Problem) -> dict[str, Drift]:
 
 
 def by_option(
-    problem: Problem, matrices: Mapping[str, Drift], values: Float[Array, "block assets *active"]
-) -> Float[Array, "assets options block active"]:
-    """Values at end-of-period states as values at today's states, for each option."""
-    order = ("assets", "options", "block", "active")
+    problem: Problem, matrices: Mapping[str, Drift], values: Float[Array, "assets block *active"]
+) -> tuple[Float[Array, "assets columns"], Int[np.ndarray, "options points"]]:
+    """Values at end-of-period states as values at today's states, and the column for each option and point.
+
+    The columns stay in the order that the products leave them in, as few of some tables' entries are read.
+    """
     number = {
         name: k for k, name in enumerate(["?block", "?assets", "?next", *problem.choices, *problem.active])
     }
-    labels = [number[name] for name in ("?block", "?assets", *problem.active)]
+    labels = [number[name] for name in ("?assets", "?block", *problem.active)]
     # In the declared order, so that a law reads today's value of the states before it.
     for name in problem.laws:
         matrix, own = matrices[name].matrix, [number[k] for k in matrices[name].reads]
@@ -67,19 +70,14 @@ def by_option(
         after = [k for k in labels if k not in own] + own
         values = jnp.einsum(values, before, matrix, [*own, number["?next"]], after, precision=PRECISION)
         labels = after
-    groups = {
-        "block": ["?block"],
-        "assets": ["?assets"],
-        "options": problem.choices,
-        "active": problem.active,
-    }
-    wanted = [number[name] for group in order for name in groups[group]]
-    sizes = dict(zip(labels, values.shape, strict=True))
-    values = jnp.transpose(values, [labels.index(k) for k in wanted if k in labels])
-    values = values.reshape([sizes.get(k, 1) for k in wanted])
+    wanted = [number[name] for name in (*problem.choices, "?block", *problem.active)]
+    sizes = dict(zip(labels[1:], values.shape[1:], strict=True))
+    columns = np.arange(math.prod(sizes.values()), dtype=np.int32).reshape(values.shape[1:])
+    columns = columns.transpose([labels.index(k) - 1 for k in wanted if k in sizes])
+    columns = columns.reshape([sizes.get(k, 1) for k in wanted])
     sizes |= {number[name]: len(options) for name, options in problem.choices.items()}
-    values = jnp.broadcast_to(values, [sizes[k] for k in wanted])
-    return values.reshape([int(np.prod([sizes[number[name]] for name in groups[group]])) for group in order])
+    columns = np.broadcast_to(columns, [sizes[k] for k in wanted]).reshape(problem.options, -1)
+    return stage(values.reshape(len(values), -1)), columns
 
 
 def labels_of(problem: Problem, segments: Int[Array, "options *points"]) -> Array:

@@ -15,8 +15,17 @@ from hhjax.engine.problem import Problem, weighted
 from hhjax.household.allocation import Allocation, allocate
 from hhjax.household.inverse import InverseMarginalUtility
 from hhjax.method import Method
-from hhjax.numerics.interpolation import Stencil, at_node, even_cubic_stencil, interpolate, pick
+from hhjax.numerics.interpolation import (
+    Stencil,
+    at_node,
+    even_cubic_stencil,
+    interpolate,
+    pick,
+    picks,
+    split_position,
+)
 from hhjax.numerics.logarithm import log
+from hhjax.numerics.octaves import Octaves
 from hhjax.numerics.staging import stage
 
 Values = Float[Array, "*points"]
@@ -69,6 +78,21 @@ def solve_within_period(
     return allocation, each(allocation.amounts)
 
 
+class Responses(NamedTuple):
+    """C and U(C) by marginal utility W. Lines between the nodes are enough to find the best segment."""
+
+    grid: Octaves
+    C: Float[Array, "rows lookup"]
+    level: Float[Array, "rows lookup"]
+
+    def __call__(self, W: Values, row: Array) -> tuple[Values, Values]:
+        cell, share = self.grid.locate(W)
+        first = row * self.C.shape[1] + cell
+        ends = (picks(table.ravel(), first, [0, 1]) for table in (self.C, self.level))
+        C, level = (left + share * (right - left) for left, right in ends)
+        return C, level
+
+
 class Tables(eqx.Module):
     """The household's utility U and what goes with it, on nodes that are even in log C."""
 
@@ -81,9 +105,7 @@ class Tables(eqx.Module):
     """Her utility less his."""
     shares: Float[Array, "rows nodes uses"]
     inverse: InverseMarginalUtility
-    C_by_W: Float[Array, "rows lookup"]
-    level_by_W: Float[Array, "rows lookup"]
-    """C and U(C) on the nodes of the inverse table, for the search."""
+    respond: Responses
     fine_C: Float[Array, "rows finer"]
     valid: Bool[Array, "rows nodes"]
     inverse_holds: Bool[Array, "rows nodes"]
@@ -109,13 +131,13 @@ class Tables(eqx.Module):
         """U(C). Below the table it follows the tangent, so that no budget gives NaN."""
         count = self.level.shape[1]
         position = stage(self._position(C))
-        cell = jnp.clip(position.astype(jnp.int32), 0, count - 2)
-        share = jnp.minimum(position - cell, 1)
-        above, below = position - cell - share, jnp.minimum(C / self.lowest - 1, 0)
+        cell, past = split_position(position, count - 2)
+        share = jnp.minimum(past, 1)
+        above, below = past - share, jnp.minimum(C / self.lowest - 1, 0)
 
         def hermite(row: Array) -> Values:
-            y0, y1, w0, w1 = (
-                pick(x.ravel(), row * count + cell + k) for x in (self.level, self.worth) for k in (0, 1)
+            (y0, y1), (w0, w1) = (
+                picks(x.ravel(), row * count + cell, [0, 1]) for x in (self.level, self.worth)
             )
             chord, rest = y1 - y0, 1 - share
             bulge = rest * (self.step * w0 - chord) + share * (chord - self.step * w1)
@@ -129,7 +151,7 @@ class Tables(eqx.Module):
     def scale(self, C: Values, rows: Rows) -> Values:
         """Roughly C U'(C), the unit in which smoothing bandwidths are given."""
         count = self.level.shape[1]
-        node = jnp.minimum(self._position(C) + 0.5, count - 1).astype(jnp.int32)
+        node, _ = split_position(self._position(C) + 0.5, count - 1)
         return pick(self.worth.ravel(), rows.row * count + node)
 
     def marginal(self, C: Values, rows: Rows) -> Values:
@@ -145,20 +167,15 @@ class Tables(eqx.Module):
         return here + rows.share * (beside - here)
 
     def search_position(self, W: Values) -> Values:
-        return jnp.clip(self.inverse.position(W), 0, self.C_by_W.shape[1] - 1)
+        return jnp.clip(self.inverse.position(W), 0, self.inverse.log_C.shape[1] - 1)
 
     def rough_consumption(self, position: Values, rows: Rows) -> Values:
         """C at the nearest of many positions, in float32: one look-up a row is all a search can afford."""
-        nearest = jnp.clip((position * FINER + 0.5).astype(jnp.int32), 0, self.fine_C.shape[1] - 1)
+        nearest, _ = split_position(position * FINER + 0.5, self.fine_C.shape[1] - 1)
         rows = jax.tree.map(
             lambda x: x.astype(jnp.float32) if jnp.issubdtype(x.dtype, jnp.floating) else x, rows
         )
         return rows.blend(lambda row: pick(self.fine_C.ravel(), row * self.fine_C.shape[1] + nearest))
-
-    def respond(self, W: Values, row: Array) -> tuple[Values, Values]:
-        """C and U(C) at marginal utility W by linear look-ups: enough to find the best segment."""
-        position = stage(self.search_position(W))
-        return _on_line(self.C_by_W, row, position), _on_line(self.level_by_W, row, position)
 
     def allocation(
         self, problem: Problem, variables: Mapping[str, Array], C: Values, rows: Rows
@@ -178,12 +195,6 @@ class Tables(eqx.Module):
             for group, amount in budgets.items()
             for use in group
         }
-
-
-def _on_line(table: Float[Array, "rows nodes"], row: Array, position: Values) -> Values:
-    cell = jnp.clip(position.astype(jnp.int32), 0, table.shape[1] - 2)
-    left, right = (pick(table.ravel(), row * table.shape[1] + cell + k) for k in (0, 1))
-    return left + (position - cell) * (right - left)
 
 
 def row_conditions(problem: Problem) -> tuple[dict[str, Any], np.ndarray]:

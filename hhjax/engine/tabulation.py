@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,21 @@ from hhjax.declaration.formulas import arguments, evaluate, per_member
 from hhjax.declaration.model import Model, declare_at, varying_by_age
 from hhjax.engine.methods import declared_inverse, exact_solution, numerical_inverse
 from hhjax.engine.problem import Period, Problem
-from hhjax.engine.tables import FINER, Rows, Tables, conditions, row_conditions, solve_within_period
+from hhjax.engine.tables import (
+    FINER,
+    Responses,
+    Rows,
+    Tables,
+    conditions,
+    row_conditions,
+    solve_within_period,
+)
 from hhjax.household.inverse import InverseMarginalUtility, bounded_exp, invert_marginal_utility
 from hhjax.method import Method
 from hhjax.numerics.grids import subdivide
+from hhjax.numerics.octaves import octaves
 from hhjax.numerics.roots import tolerance
+from hhjax.numerics.staging import stage
 
 
 def tabulate(problem: Problem, method: Method) -> Tables:
@@ -45,16 +56,26 @@ def tabulate(problem: Problem, method: Method) -> Tables:
     inverse, holds = invert_marginal_utility(C, marginal), jnp.ones_like(valid)
     if method.name == "egm":
         holds = jnp.abs(declared_inverse(problem, marginal, every_row) / C - 1) < 100 * tolerance(C)
-    tables = Tables(first, step, level, marginal * C, gap, shares, inverse, C, C, C, valid, holds, method)
+    unset: Any = None
+    tables = Tables(
+        first, step, level, marginal * C, gap, shares, inverse, unset, unset, valid, holds, method
+    )
     if method.name == "iegm" and method != Method():
         inverse = _own_inverse(problem, tables, every_row)
         holds &= jnp.isfinite(inverse.log_C).all()
-    C_by_W = bounded_exp(inverse.log_C)
-    fine_C = jax.vmap(subdivide, (0, None))(jax.lax.stop_gradient(C_by_W), FINER).astype(jnp.float32)
-    level_by_W = tables.utility(C_by_W, Rows(every_row))
-    tables = replace(tables, inverse=inverse, C_by_W=C_by_W, level_by_W=level_by_W, fine_C=fine_C)
+    tables = replace(tables, inverse=inverse)
+    fixed = jax.lax.stop_gradient(tables)
+    fine_C = jax.vmap(subdivide, (0, None))(bounded_exp(fixed.inverse.log_C), FINER).astype(jnp.float32)
+    tables = replace(tables, respond=_responses(fixed, every_row), fine_C=fine_C)
     # How the inverse was built is of no concern to the solver, which would compile anew for it.
     return replace(tables, inverse_holds=holds, method=Method(method.name, allocation=method.allocation))
+
+
+def _responses(tables: Tables, row: Array) -> Responses:
+    inverse, count = tables.inverse, tables.inverse.log_C.shape[1]
+    grid, W = octaves(jnp.exp(inverse.first), jnp.exp(inverse.first + (count - 1) * inverse.step), 4 * count)
+    C = stage(inverse(W[None], row))
+    return Responses(grid, C, tables.utility(C, Rows(row)))
 
 
 def _own_inverse(problem: Problem, tables: Tables, row: Array) -> InverseMarginalUtility:

@@ -5,8 +5,9 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from hhjax.engine.decision import by_option, drift_matrices, finalists, labels_of, plan, remember, unpack
 from hhjax.engine.methods import Saver
@@ -65,13 +66,13 @@ def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandw
             )
             states = held | {name: pick(nodes, index)[:, None] for name, nodes in passive_nodes.items()}
             bonus = as_channels(problem.weights[mu_node], problem.bonus(states))
-            per_option = lambda x: stage(spread(by_option(problem, matrices, pick(x, index))))
-            rows_ahead = [per_option(x) for x in future]
+            ahead = [by_option(problem, matrices, jnp.swapaxes(pick(x, index), 0, 1)) for x in future]
             values = _solve_block(
                 problem,
                 tables,
                 spread(rows),
-                rows_ahead,
+                [x for x, _ in ahead],
+                ahead[0][1],
                 spread(resources),
                 spread(corner),
                 [spread(jnp.broadcast_to(x, batch)) for x in bonus],
@@ -79,7 +80,7 @@ def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandw
             )
             return [jnp.swapaxes(x.reshape(assets, len(index), active), 0, 1) for x in values]
 
-        return map_blocks(block, passive, block_elements() // (assets * options * active))
+        return map_blocks(block, passive, block_elements() // (2 * assets * options * active))
 
     future = [x.reshape(len(x), passive, assets, *active_shape) for x in continuation]
     values = lax.map(at_weight, (jnp.arange(len(problem.weights), dtype=jnp.int32), future))
@@ -107,7 +108,8 @@ def _solve_block(
     problem: Problem,
     tables: Tables,
     rows: Array,
-    continuation: list[Float[Array, "assets options points"]],
+    continuation: list[Float[Array, "assets columns"]],
+    columns: Int[np.ndarray, "options points"],
     resources: Float[Array, "assets options points"],
     corner: Float[Array, "assets options points"],
     bonus: list[Float[Array, "options points"]],
@@ -117,16 +119,19 @@ def _solve_block(
     saver = Saver(problem, tables, tables.method.allocation)
     # One long batch: a vector loop over each option's points alone would leave a scalar remainder.
     flat = lambda x: x.reshape(*x.shape[:-2], -1)
-    found, consumption = _search(saver, *map(flat, (rows, continuation[0], resources, corner)))
+    nodes, width = jnp.arange(assets, dtype=jnp.int32)[:, None], continuation[0].shape[1]
+    in_order = stage(pick(continuation[0].ravel(), nodes * width + columns.reshape(1, -1)))
+    found, consumption = _search(saver, flat(rows), in_order, flat(resources), flat(corner))
     found = jax.tree.map(lambda x: x.reshape(resources.shape), found)
 
     def look_closely(label: Array) -> tuple[Channels, Array]:
         option, cell = unpack(problem, label)
-        column = option * points + jnp.arange(points, dtype=jnp.int32)
+        column = stage(option * points + jnp.arange(points, dtype=jnp.int32))
         at = lambda table, node: pick(table.ravel(), node * (options * points) + column)
         row = Rows(stage(pick(rows.ravel(), column)))
-        funds = stage(at(resources, jnp.arange(assets, dtype=jnp.int32)[:, None]))
-        window = stage(at(continuation[0], cell.numbers))
+        funds = stage(at(resources, nodes))
+        entries = stage(cell.numbers * width + stage(pick(columns.ravel(), column))[None])
+        window, *gaps = stage([pick(x.ravel(), entries) for x in continuation])
         if consumption is None:
             saved = stage(saver.savings(row, cell, window, funds))
         else:
@@ -134,9 +139,7 @@ def _solve_block(
             saved = stage(savings_in_cell(cell, window, funds, problem.savings[0], roots))
         chosen = plan(saver, row, cell, window, funds, saved)
         values = [chosen.value]
-        if problem.members == 2:
-            gaps = stage(at(continuation[1], cell.numbers))
-            values.append(stage(tables.utility_gap(chosen.C, row) + cell.value(gaps, chosen.savings)))
+        values += [stage(tables.utility_gap(chosen.C, row) + cell.value(gap, chosen.savings)) for gap in gaps]
         values = [x + pick(extra.ravel(), column) for x, extra in zip(values, bonus, strict=True)]
         return values, tables.scale(chosen.C, row)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from hhjax.numerics.interpolation import as_column, linear_stencil, pick, take
+from hhjax.numerics.interpolation import as_column, linear_stencil, pick, takes
 from hhjax.numerics.smoothing import indicator
 from hhjax.numerics.staging import stage
 
@@ -42,7 +42,8 @@ def _point(nodes: Nodes, S_w: Surplus, S_m: Surplus, cell: Int[Array, "*batch"],
 
 
 def _ends(row: Surplus, cell: Int[Array, "*batch"]) -> tuple[Values, Values]:
-    return take(row, cell[None])[0], take(row, cell[None] + 1)[0]
+    left, right = takes(row, cell[None], 2)
+    return left[0], right[0]
 
 
 def _incoming(nodes: Nodes, S_w: Surplus, S_m: Surplus, mu: ArrayLike | None) -> _Point:

@@ -74,7 +74,7 @@ def cell_of(savings: Float[Array, " nodes"], segment: Int[Array, "*points"]) -> 
     """The cell behind a segment as `upper_envelope` numbers them."""
     left = jnp.clip(segment - 1, 0, len(savings) - 2)
     steps = as_column(jnp.arange(-1, 3, dtype=jnp.int32), left[None])
-    index = neighbour(left[None] + steps, len(savings))
+    index = stage(neighbour(stage(left)[None] + steps, len(savings)))
     return Cell(index, pick(savings, index))
 
 

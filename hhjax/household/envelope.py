@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from hhjax.household.egm import EndogenousGrid, cell_of, egm_step, savings_in_cell
 from hhjax.household.segments import Envelope, Queries, Segments, best_segment
 from hhjax.numerics.curves import within
-from hhjax.numerics.interpolation import take
+from hhjax.numerics.interpolation import take, takes
 
 
 def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) -> Envelope:
@@ -32,7 +32,7 @@ def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) ->
 
     def value_on(segment: Segments) -> Queries:
         left = jnp.clip(segment - 1, 0, last - 1)
-        (m0, m1), (v0, v1), (w0, w1) = ((take(row, left), take(row, left + 1)) for row in grid)
+        (m0, m1), (v0, v1), (w0, w1) = (takes(row, left, 2) for row in grid)
         width = m1 - m0
         between = within(jnp.clip((resources - m0) / width, 0, 1), v0, v1, w0 * width, w1 * width)
         beyond = v1 + w1 * (resources - m1)

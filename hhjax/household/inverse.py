@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.errors import unknown
 from hhjax.numerics.curves import interpolate_curve, tiny
-from hhjax.numerics.interpolation import even_cubic_stencil, pick, total
+from hhjax.numerics.interpolation import even_cubic_stencil, picks, total
 from hhjax.numerics.logarithm import log
 from hhjax.numerics.staging import stage
 
@@ -41,7 +41,7 @@ class InverseMarginalUtility(eqx.Module):
 
         near = even_cubic_stencil(inside, count)
         # Past either end the stencil holds the end cell, so its four look-ups give that slope too.
-        y = [pick(self.log_C.ravel(), rows * count + near.start + k) for k in range(4)]
+        y = picks(self.log_C.ravel(), rows * count + near.start, range(4))
         beyond = (position - inside) * jnp.where(position > 0, y[3] - y[2], y[1] - y[0])
         return bounded_exp(stage(total([w * x for w, x in zip(near.weights, y, strict=True)]) + beyond))
 

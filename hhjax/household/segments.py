@@ -5,6 +5,7 @@ for a query within float32 rounding of a node, as the two for shorter rows compa
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hhjax.numerics.interpolation import as_column, take, total
+from hhjax.numerics.interpolation import as_column, take, takes
 from hhjax.numerics.staging import stage
 
 Queries = Float[Array, "queries *batch"]
@@ -53,16 +54,21 @@ def _lowest_bit(mask: Array) -> Segments:
     return lax.population_count(~mask & (mask - 1)).astype(jnp.int32)
 
 
+def _as_bits(flags: list[Bool[Array, "..."]], word: type = np.uint32) -> Array:
+    """A mask whose bit k is flag k."""
+    # A vector comparison gives all ones, which is minus one: this needs no constant for each bit.
+    return reduce(lambda mask, flag: mask + mask - jnp.where(flag, ~word(0), word(0)), flags[::-1], word(0))
+
+
 def _by_crossings(nodes: Array, resources: Queries, value_on: Callable, word: type) -> Envelope:
     """For short rows: one pass of comparisons marks all of a query's candidates in a bit mask."""
 
     # Rounding keeps the order, and in float32 twice as many comparisons fit a vector.
     query, row = resources.astype(jnp.float32), nodes
     if nodes.dtype != jnp.float32:
-        row = stage(nodes.astype(jnp.float32))
-    passed = jnp.ones(jnp.broadcast_shapes(query.shape, row[:1].shape), word)
-    for k in range(len(row)):
-        passed |= jnp.where(query >= row[k : k + 1], word(2 << k), word(0))
+        # XLA's kernel for a conversion alone is four times slower than with this bound.
+        row = stage(jnp.minimum(nodes.astype(jnp.float32), jnp.finfo(jnp.float32).max))
+    passed = 2 * _as_bits([query >= node for node in jnp.split(row, len(row))], word) + 1
 
     def try_next(state: tuple[Envelope, Array]) -> tuple[Envelope, Array]:
         best, mask = state
@@ -89,20 +95,17 @@ def _by_groups(nodes: Array, resources: Queries, value_on: Callable) -> Envelope
     low = stage(jnp.where(right > left, left, jnp.inf).min(axis=1))
     high = stage(jnp.where(right > left, right, -jnp.inf).max(axis=1))
 
-    def bits(flags: list[Array]) -> Array:
-        return total([jnp.where(flag, np.uint32(1 << k), np.uint32(0)) for k, flag in enumerate(flags)])
-
     def try_next(state: tuple[Envelope, Array, Array]) -> tuple[Envelope, Array, Array]:
         best, groups, untried = state
         first = stage(jnp.minimum(_lowest_bit(groups), count - 1) * size)
-        passed = bits([take(row, first + k) <= query for k in range(size + 1)])
+        passed = _as_bits([node <= query for node in takes(row, first, size + 1)])
         mask = stage(passed & ~(passed >> 1) & untried)
         segment = stage(jnp.minimum(first + _lowest_bit(mask), len(nodes)))
         best, rest = _improve(best, segment, (groups != 0) & (mask != 0), value_on), mask & (mask - 1)
         return best, jnp.where(rest == 0, groups & (groups - 1), groups), jnp.where(rest == 0, whole, rest)
 
     whole = jnp.full(shape, 2**size - 1, jnp.uint32)
-    groups = bits([(low[k : k + 1] <= query) & (query < high[k : k + 1]) for k in range(count)])
+    groups = _as_bits([(low[k : k + 1] <= query) & (query < high[k : k + 1]) for k in range(count)])
     best = Envelope(jnp.full(shape, -jnp.inf), jnp.zeros(shape, jnp.int32))
     return lax.while_loop(lambda state: jnp.any(state[1] != 0), try_next, (best, groups, whole))[0]
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from hhjax.numerics.interpolation import as_column, locate, pick, take
+from hhjax.numerics.interpolation import as_column, locate, pick, takes
 from hhjax.numerics.staging import stage
 
 Values = Float[Array, "*points"]
@@ -72,5 +72,5 @@ def interpolate_curve(
     cell, rises = stage((locate(nodes, x), slopes(nodes, values)))
     left = pick(nodes, cell)
     width = pick(nodes, cell + 1) - left
-    y0, y1, s0, s1 = (take(z, cell + k) for z in (values, rises) for k in (0, 1))
+    (y0, y1), (s0, s1) = (takes(z, cell, 2) for z in (values, rises))
     return curve((x - left) / width, y0, y1, s0 * width, s1 * width)

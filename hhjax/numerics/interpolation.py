@@ -1,13 +1,15 @@
 """Interpolation that is linear in the values: stencils, their matrices and tensor look-ups."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
 from hhjax.numerics.staging import stage
@@ -27,16 +29,47 @@ def total(terms: Sequence[Array]) -> Array:
     return reduce(add, terms)
 
 
+def picks(
+    values: Shaped[Array, "n *rest"], first: Int[Array, "*points"], steps: Sequence[int]
+) -> list[Array]:
+    """`values[first + step]` for each step of zero or more, for indices known to be in range."""
+    # XLA clamps every index it reads, one at a time. After this one bound, LLVM sees that it need not.
+    first = lax.min(lax.convert_element_type(first, np.uint32), np.uint32(len(values) - 1 - max(steps)))
+    first = lax.expand_dims(first, [first.ndim])
+    rest = tuple(range(first.ndim - 1, first.ndim + values.ndim - 2))
+    read = partial(
+        lax.gather,
+        dimension_numbers=lax.GatherDimensionNumbers(rest, (0,), (0,)),
+        slice_sizes=(1, *values.shape[1:]),
+        mode="promise_in_bounds",
+    )
+    return [read(values, lax.add(first, np.uint32(step)) if step else first) for step in steps]
+
+
 def pick(values: Shaped[Array, "n *rest"], index: Int[Array, "*points"]) -> Array:
     """`values[index]` for indices known to be in range."""
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return picks(values, index, [0])[0]
+
+
+def takes(rows: Shaped[Array, "n *batch"], first: Int[Array, "k *batch"], count: int) -> list[Array]:
+    """`count` consecutive entries of each row, for indices known to be in range."""
+    # take_along_axis would write out an index for every axis of the batch.
+    width = math.prod(rows.shape[1:])
+    column = jnp.arange(width, dtype=jnp.int32).reshape(1, *rows.shape[1:])
+    return picks(rows.ravel(), first * width + column, range(0, count * width, width))
 
 
 def take(rows: Shaped[Array, "n *batch"], index: Int[Array, "k *batch"]) -> Array:
     """Entries of each row, for indices known to be in range."""
-    # take_along_axis would write out an index for every axis of the batch.
-    width = math.prod(rows.shape[1:])
-    return pick(rows.ravel(), index * width + jnp.arange(width, dtype=jnp.int32).reshape(1, *rows.shape[1:]))
+    return takes(rows, index, 1)[0]
+
+
+def split_position(position: Float[Array, "*points"], last: int) -> tuple[Int[Array, "*points"], Array]:
+    """The whole part of `position`, held to 0..last, and what is left of it."""
+    whole, kind = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, last), jnp.finfo(position.dtype)
+    # A CPU converts floats to integers one at a time, with branches. This sum leaves them in its low bits.
+    bits = lax.bitcast_convert_type(whole + 2.0**kind.nmant, np.dtype(f"int{kind.bits}"))
+    return bits.astype(jnp.int32) & (2 ** min(kind.nmant, 31) - 1), position - whole
 
 
 def as_column(row: Shaped[Array, " n"], like: Shaped[Array, "m *batch"]) -> Array:
@@ -112,9 +145,8 @@ def cubic_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Sten
 
 def even_cubic_stencil(position: Float[Array, "*points"], count: int) -> Stencil:
     """`cubic_stencil` on the nodes 0..count-1, for positions among them. It needs no search."""
-    start = jnp.clip(position.astype(jnp.int32) - 1, 0, count - 4)
-    a = position - start
-    b, c, d = a - 1, a - 2, a - 3
+    start, b = split_position(position - 1, count - 4)
+    a, c, d = b + 1, b - 1, b - 2
     return Stencil(start, [b * c * d * (-1 / 6), a * c * d * 0.5, a * b * d * -0.5, a * b * c * (1 / 6)])
 
 
@@ -131,18 +163,21 @@ def interpolate(table: Float[Array, "..."], stencils: Sequence[Stencil]) -> Floa
     rows = table.reshape(-1, *table.shape[len(stencils) :])
     kept = (None,) * (rows.ndim - 1)
 
-    def along(axis: int, offset: int) -> Array:
-        # A gather for each corner fuses into one loop, which one large gather does not.
+    # A gather for each corner fuses into one loop, which one large gather does not.
+    moves = [range(0, len(s.weights) * n, n) for s, n in zip(stencils, strides, strict=True)]
+    corners = iter(picks(rows, first, [sum(move) for move in itertools.product(*moves)]))
+
+    def along(axis: int) -> Array:
         if axis == len(stencils):
-            return pick(rows, first + offset).astype(float)
+            return next(corners).astype(float)
         weights = stencils[axis].weights
-        if len(weights) == 1:
-            return along(axis + 1, offset)
-        return total(
-            [w[..., *kept] * along(axis + 1, offset + k * strides[axis]) for k, w in enumerate(weights)]
+        return (
+            along(axis + 1)
+            if len(weights) == 1
+            else total([w[..., *kept] * along(axis + 1) for w in weights])
         )
 
-    return along(0, 0)
+    return along(0)
 
 
 def simplex(stencils: Sequence[Stencil], strides: Sequence[int]) -> list[tuple[Array, Array]]:
