@@ -69,5 +69,7 @@ def surplus_at(couple: Problem, surplus: Array, states: States) -> Float[Array, 
 
     passive = [cubic_stencil(couple.nodes[name], states[name]) for name in couple.passive]
     where = stage(passive + couple.stencils(states, linear_stencil)[len(passive) :])
-    rows = stage(interpolate(surplus, where))
+    # As one axis, spouses and weights fill more vectors.
+    rows = stage(interpolate(surplus.reshape(*surplus.shape[:-2], -1), where))
+    rows = rows.reshape(*rows.shape[:-1], *surplus.shape[-2:])
     return stage(jnp.moveaxis(rows, (-2, -1), (0, 1)))

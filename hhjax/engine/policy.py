@@ -110,9 +110,8 @@ def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[
     turn = (lambda x: jnp.swapaxes(x, 0, 2)) if shared else (lambda x: x)
     own_corners, own_rows = jax.tree.map(lambda x: x[:, : 1 if shared else None], (corners, rows))
     mixed = total([w.astype(jnp.float32)[..., None] * pick(policy.positions, r) for r, w in own_corners])
-    positions = stage(mixed)
     along_row = jax.tree.map(lambda x: x[..., None], own_rows)
-    endogenous = stage(savings.astype(jnp.float32) + tables.rough_consumption(positions, along_row))
+    endogenous = stage(savings.astype(jnp.float32) + tables.rough_consumption(mixed, along_row))
     first_of_row = jnp.arange(0, endogenous.size, len(savings), dtype=jnp.int32).reshape(endogenous.shape[:2])
 
     def roughly(node: Array) -> Array:

@@ -171,7 +171,7 @@ class Tables(eqx.Module):
 
     def rough_consumption(self, position: Values, rows: Rows) -> Values:
         """C at the nearest of many positions, in float32: one look-up a row is all a search can afford."""
-        nearest, _ = split_position(position * FINER + 0.5, self.fine_C.shape[1] - 1)
+        nearest = stage(split_position(position * FINER + 0.5, self.fine_C.shape[1] - 1)[0])
         rows = jax.tree.map(
             lambda x: x.astype(jnp.float32) if jnp.issubdtype(x.dtype, jnp.floating) else x, rows
         )

@@ -66,7 +66,9 @@ def take(rows: Shaped[Array, "n *batch"], index: Int[Array, "k *batch"]) -> Arra
 
 def split_position(position: Float[Array, "*points"], last: int) -> tuple[Int[Array, "*points"], Array]:
     """The whole part of `position`, held to 0..last, and what is left of it."""
-    whole, kind = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, last), jnp.finfo(position.dtype)
+    whole, kind = jnp.floor(lax.stop_gradient(position)), jnp.finfo(position.dtype)
+    whole = jnp.where(whole > 0, whole, 0)
+    whole = jnp.where(whole < last, whole, last)
     # A CPU converts floats to integers one at a time, with branches. This sum leaves them in its low bits.
     bits = lax.bitcast_convert_type(whole + 2.0**kind.nmant, np.dtype(f"int{kind.bits}"))
     return bits.astype(jnp.int32) & (2 ** min(kind.nmant, 31) - 1), position - whole

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -40,30 +41,42 @@ def find_root(residual: Callable[[Vector], Vector], start: Vector) -> tuple[Vect
     Unknowns and residuals should be on a scale of one, as logarithms are, and the residual
     should point toward the root, as the gradient of a concave function does.
     """
+    return _root(eqx.filter_closure_convert(residual, start), start)
+
+
+def _linearised(residual: Callable[[Vector], Vector], z: Vector) -> tuple[Float[Array, "n n"], Vector]:
+    return jax.jacfwd(lambda z: (residual(z),) * 2, has_aux=True)(z)
+
+
+# lax.custom_root would trace the derivative's rule even where none is taken.
+@eqx.filter_custom_jvp
+def _root(residual: Callable[[Vector], Vector], start: Vector) -> tuple[Vector, Float[Array, ""]]:
     identity = jnp.eye(len(start), dtype=start.dtype)
 
-    def newton(f: Callable[[Vector], Vector], z: Vector) -> tuple[Vector, Array]:
-        def advance(state: tuple) -> tuple:
-            z, last_step, last_norm, reach, count = state
-            jacobian, value = jax.jacfwd(lambda z: (f(z),) * 2, has_aux=True)(z + last_step)
-            norm = jnp.sqrt(jnp.sum(value**2))
-            overshot = (jnp.sum(value * last_step) < 0) & (norm > last_norm / 2)
-            reach = jnp.where(overshot, reach / 2, jnp.minimum(1.25 * reach, _LONGEST_STEP))
-            # The shift bounds the step along flat directions, such as the way into a corner,
-            # leaves Newton's step along the others, and vanishes at the root.
-            step = solve_small(norm / reach * identity - jacobian, value[:, None])[:, 0]
-            return z + last_step, step, norm, reach, count + 1
+    def advance(state: tuple) -> tuple:
+        z, last_step, last_norm, reach, count = state
+        jacobian, value = _linearised(residual, z + last_step)
+        norm = jnp.sqrt(jnp.sum(value**2))
+        overshot = (jnp.sum(value * last_step) < 0) & (norm > last_norm / 2)
+        reach = jnp.where(overshot, reach / 2, jnp.minimum(1.25 * reach, _LONGEST_STEP))
+        # The shift bounds the step along flat directions, such as the way into a corner,
+        # leaves Newton's step along the others, and vanishes at the root.
+        step = solve_small(norm / reach * identity - jacobian, value[:, None])[:, 0]
+        return z + last_step, step, norm, reach, count + 1
 
-        def unfinished(state: tuple) -> Array:
-            return (state[2] > tolerance(z) / 10) & (state[4] < _MOST_STEPS)
+    def unfinished(state: tuple) -> Array:
+        return (state[2] > tolerance(start) / 10) & (state[4] < _MOST_STEPS)
 
-        number = lambda x: jnp.asarray(x, z.dtype)
-        state = (z, jnp.zeros_like(z), number(jnp.inf), number(_LONGEST_STEP), 0)
-        z, _, norm, _, _ = lax.while_loop(unfinished, advance, state)
-        return z, norm
+    number = lambda x: jnp.asarray(x, start.dtype)
+    state = (start, jnp.zeros_like(start), number(jnp.inf), number(_LONGEST_STEP), 0)
+    z, _, norm, _, _ = lax.while_loop(unfinished, advance, state)
+    return z, norm
 
-    def undo(linear: Callable[[Vector], Vector], y: Vector) -> Vector:
-        inverse = solve_small(jax.jacfwd(linear)(jnp.zeros_like(start)), identity)
-        return jnp.sum(inverse * y[None], axis=1)
 
-    return lax.custom_root(jax.jit(residual), start, newton, undo, has_aux=True)
+@_root.def_jvp
+def _root_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (residual, _), (z, norm) = primals, _root(*primals)
+    pushed = eqx.filter_jvp(lambda f: f(z), (residual,), tangents[:1])[1]
+    inverse = solve_small(_linearised(residual, z)[0], jnp.eye(len(z), dtype=z.dtype))
+    moved = jnp.zeros_like(z) if pushed is None else -jnp.sum(inverse * pushed[None], axis=1)
+    return (z, norm), (moved, jnp.zeros_like(norm))
