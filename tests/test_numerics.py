@@ -14,8 +14,16 @@ from hhjax.household import (
     transition_matrix,
 )
 from hhjax.numerics.curves import interpolate_curve
-from hhjax.numerics.interpolation import cubic_stencil, interpolate, linear_stencil, simplex
+from hhjax.numerics.interpolation import (
+    cubic_stencil,
+    interpolate,
+    linear_stencil,
+    picks,
+    simplex,
+    split_position,
+)
 from hhjax.numerics.logarithm import log
+from hhjax.numerics.octaves import octaves
 from hhjax.numerics.quantiles import quantile
 
 
@@ -23,6 +31,38 @@ def test_the_vectorised_log_matches_numpy():
     x = np.concatenate([np.geomspace(1e-300, 1e300, 5000), np.linspace(0.5, 2, 5000)])
     assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15, atol=1e-16)
     assert np.isnan(log(jnp.array(np.nan)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_position_splits_as_numpys_floor_does(dtype):
+    position = np.concatenate([np.arange(-2, 12, 0.25), [-1e30, 99_999.5, 1e30]]).astype(dtype)
+    for last in (9, 2**17):
+        whole, rest = jax.jit(split_position, static_argnums=1)(position, last)
+        expected = np.clip(np.floor(position), 0, last)
+        np.testing.assert_array_equal(whole, expected)
+        np.testing.assert_array_equal(rest, position - expected)
+
+
+def test_picks_read_and_differentiate_as_indexing_does():
+    table, first = jnp.arange(24.0).reshape(8, 3) ** 2, np.array([[0, 5], [5, 2]])
+    total = lambda read: lambda x: jnp.sum(jnp.sin(jnp.stack(read(x))))
+    ours, plain = total(lambda x: picks(x, first, [0, 2])), total(lambda x: [x[first], x[first + 2]])
+    assert ours(table) == plain(table)
+    assert_allclose(jax.grad(ours)(table), jax.grad(plain)(table))
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "dtype"),
+    [(0.9, 1.1, np.float64), (1e-70, 1e9, np.float64), (1e-5, 3e6, np.float32), (1e-30, 1e30, np.float32)],
+)
+def test_a_grid_in_octaves_spans_its_range_and_locates_points(low, high, dtype):
+    grid, nodes = octaves(jnp.asarray(low, dtype), jnp.asarray(high, dtype), 2048)
+    nodes, x = np.asarray(nodes), np.geomspace(low, high, 5000).astype(dtype)
+    assert len(np.unique(nodes)) >= 1024 and np.all(np.diff(nodes) >= 0)
+    cell, share = map(np.asarray, grid.locate(jnp.asarray(x)))
+    assert_allclose((1 - share) * nodes[cell] + share * nodes[cell + 1], x, rtol=1e-6)
+    beyond = grid.locate(jnp.array([0, -0.0, np.inf], dtype))[0]
+    assert beyond.tolist() == [0, 0, cell[-1]]
 
 
 @pytest.mark.parametrize("count", [4, 9, 70])

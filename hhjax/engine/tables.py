@@ -120,6 +120,7 @@ class Tables(eqx.Module):
     def highest(self) -> Float[Array, ""]:
         return jnp.exp(self.first + self.step * (self.level.shape[1] - 1))
 
+    @jax.jit
     def _position(self, C: Values) -> Values:
         return jnp.maximum((log(jnp.maximum(C, self.lowest)) - self.first) * (1 / self.step), 0)
 
@@ -127,6 +128,7 @@ class Tables(eqx.Module):
         count = self.level.shape[1]
         return even_cubic_stencil(jnp.minimum(stage(self._position(C)), count - 1), count)
 
+    @jax.jit
     def utility(self, C: Values, rows: Rows) -> Values:
         """U(C). Below the table it follows the tangent, so that no budget gives NaN."""
         count = self.level.shape[1]
@@ -148,6 +150,7 @@ class Tables(eqx.Module):
     def utility_gap(self, C: Values, rows: Rows) -> Values:
         return interpolate(self.gap, [rows.stencil, self._stencil(C)])
 
+    @jax.jit
     def scale(self, C: Values, rows: Rows) -> Values:
         """Roughly C U'(C), the unit in which smoothing bandwidths are given."""
         count = self.level.shape[1]

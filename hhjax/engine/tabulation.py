@@ -49,8 +49,8 @@ def tabulate(problem: Problem, method: Method) -> Tables:
         return allocation.value, allocation.marginal[0], each[0] - each[-1], shares, allocation.converged
 
     # One batch of all rows and nodes traces in half the time of one within another.
-    by_row = jax.tree.map(lambda x: jnp.repeat(x, count), (held, problem.weights[mu_node]))
-    found = jax.vmap(point)(*by_row, jnp.tile(C, len(mu_node)))
+    held, mu = jax.tree.map(lambda x: jnp.repeat(x, count), (held, problem.weights[mu_node]))
+    found = jax.vmap(point)(held, mu, jnp.tile(C, len(mu_node)))
     level, marginal, gap, shares, converged = (x.reshape(len(mu_node), count, *x.shape[1:]) for x in found)
     falling = jnp.diff(marginal, axis=1, prepend=jnp.inf) < 0
     valid = converged & falling & (marginal > 0) & jnp.isfinite(gap)

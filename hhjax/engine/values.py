@@ -130,7 +130,7 @@ def _solve_block(
         at = lambda table, node: pick(table.ravel(), node * (options * points) + column)
         row = Rows(stage(pick(rows.ravel(), column)))
         funds = stage(at(resources, nodes))
-        entries = stage(cell.numbers * width + stage(pick(columns.ravel(), column))[None])
+        entries = stage(cell.numbers * width + stage(pick(jnp.ravel(columns), column))[None])
         window, *gaps = stage([pick(x.ravel(), entries) for x in continuation])
         if consumption is None:
             saved = stage(saver.savings(row, cell, window, funds))

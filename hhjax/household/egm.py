@@ -6,6 +6,7 @@ Rows run along axis 0. Any further axes are a batch, so `vmap` and broadcasting 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -58,7 +59,7 @@ class Cell(NamedTuple):
 
     def slopes(self, values: Window) -> tuple[Values, Values]:
         x, y = jnp.unstack(self.nodes), jnp.unstack(values)
-        return slope(x[:3], y[:3]), slope(x[1:], y[1:])  # type: ignore[arg-type]
+        return slope(x[:3], y[:3]), slope(x[1:], y[1:])
 
     def curve(self, values: Window) -> Callable[[Values], Values]:
         """The curve through `values`, as a function of savings."""
@@ -70,6 +71,7 @@ class Cell(NamedTuple):
         return self.curve(values)(savings)
 
 
+@jax.jit
 def cell_of(savings: Float[Array, " nodes"], segment: Int[Array, "*points"]) -> Cell:
     """The cell behind a segment as `upper_envelope` numbers them."""
     left = jnp.clip(segment - 1, 0, len(savings) - 2)

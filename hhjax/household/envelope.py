@@ -5,6 +5,7 @@ Rows run along axis 0. Any further axes are a batch, so `vmap` and broadcasting 
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -15,6 +16,7 @@ from hhjax.numerics.curves import within
 from hhjax.numerics.interpolation import take, takes
 
 
+@jax.jit
 def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) -> Envelope:
     """Compare every local maximum at each level of `resources`. It has no derivative.
 

@@ -32,6 +32,7 @@ class InverseMarginalUtility(eqx.Module):
     step: Float[Array, ""]
     log_C: Float[Array, "rows nodes"]
 
+    @jax.jit
     def __call__(self, W: Values, row: Row = 0) -> Values:
         """The C at which utility function number `row` has slope W."""
         position = stage(self.position(W))

@@ -1,5 +1,6 @@
 """Interpolation that keeps a curve monotone and concave where its nodes are."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -19,6 +20,7 @@ def neighbour(index: Int[Array, "*points"], count: int) -> Int[Array, "*points"]
     return jnp.where(index < 0, 2, jnp.where(index >= count, count - 3, index))
 
 
+@jax.jit
 def slope(x: tuple[Values, Values, Values], y: tuple[Values, Values, Values]) -> Values:
     """The slope at the second of three points; zero where the curve turns.
 
@@ -34,6 +36,7 @@ def slope(x: tuple[Values, Values, Values], y: tuple[Values, Values, Values]) ->
     return jnp.where(left * right > 0, left * b, 0) / scale
 
 
+@jax.jit
 def slopes(nodes: Float[Array, "n *#batch"], values: Float[Array, "n *batch"]) -> Array:
     """`slope` at every node of a row of three or more."""
     index = jnp.arange(len(values), dtype=jnp.int32)
@@ -56,6 +59,7 @@ def within(share: Values, y0: Values, y1: Values, rise0: Values, rise1: Values) 
     return y0 + share * (chord + (1 - share) * bulge)
 
 
+@jax.jit
 def curve(share: Values, y0: Values, y1: Values, rise0: Values, rise1: Values) -> Values:
     """`within`, continued by its tangent below the cell and with its curvature above."""
     inside = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
@@ -65,6 +69,7 @@ def curve(share: Values, y0: Values, y1: Values, rise0: Values, rise1: Values) -
     return within(inside, y0, y1, rise0, rise1) + outside * tail
 
 
+@jax.jit
 def interpolate_curve(
     nodes: Float[Array, " n"], values: Float[Array, "n *batch"], x: Float[Array, "k *#batch"]
 ) -> Float[Array, "k *batch"]:

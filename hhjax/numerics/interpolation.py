@@ -7,6 +7,7 @@ from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -79,6 +80,7 @@ def as_column(row: Shaped[Array, " n"], like: Shaped[Array, "m *batch"]) -> Arra
     return row.reshape(-1, *(1,) * (like.ndim - 1))
 
 
+@jax.jit
 def locate(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Int[Array, "*points"]:
     """The cell that holds each point; the end cells reach outward without limit."""
     cell, cells = jnp.zeros(jnp.shape(x), jnp.int32), len(nodes) - 1
@@ -95,6 +97,7 @@ def at_node(index: Int[Array, "*points"]) -> Stencil:
     return Stencil(index.astype(jnp.int32), [jnp.ones(())])
 
 
+@jax.jit
 def linear_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Stencil:
     """Linear interpolation, continued beyond the end nodes."""
     cell = locate(nodes, x)
@@ -104,6 +107,7 @@ def linear_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Ste
     return Stencil(cell, [1 - share, share])
 
 
+@jax.jit
 def _cubic_pieces(nodes: Float[Array, " n"]) -> Float[Array, "4 pieces 4"]:
     """Each piece's four weights, as polynomials in the distance from the first of its nodes.
 
@@ -124,6 +128,7 @@ def _cubic_pieces(nodes: Float[Array, " n"]) -> Float[Array, "4 pieces 4"]:
     return jnp.where((piece == 0) | (piece == count), jnp.where(low | high, line, 0), cubic)
 
 
+@jax.jit
 def cubic_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Stencil:
     """The cubic through the four nearest nodes, and the end chords beyond the end nodes.
 
