@@ -59,7 +59,7 @@ def _rises_in(row: Surplus) -> Int[Array, "*batch"]:
     cell = jnp.full(row.shape[1:], len(row) - 2, jnp.int32)
     for k in range(len(row) - 2, 0, -1):
         cell = jnp.where(row[k] >= 0, k - 1, cell)
-    return cell
+    return stage(cell)
 
 
 def _zero_share(left: Values, right: Values) -> Values:
@@ -70,8 +70,7 @@ def _zero_share(left: Values, right: Values) -> Values:
 
 def _acceptable(nodes: Nodes, S_w: Surplus, S_m: Surplus) -> tuple[_Point, _Point, Array]:
     """The lowest weight that she accepts, the highest that he does, and whether any suits both."""
-    hers = stage(_rises_in(S_w))
-    his = stage(len(nodes) - 2 - _rises_in(S_m[::-1]))
+    hers, his = _rises_in(S_w), len(nodes) - 2 - _rises_in(S_m[::-1])
     shares = stage((_zero_share(*_ends(S_w, hers)), 1 - _zero_share(*_ends(S_m, his)[::-1])))
     low, high = stage((_point(nodes, S_w, S_m, hers, shares[0]), _point(nodes, S_w, S_m, his, shares[1])))
     can_be_content = (jnp.maximum(*_ends(S_w, hers)) >= 0) & (jnp.maximum(*_ends(S_m, his)) >= 0)

@@ -78,7 +78,7 @@ class _Cell:
     """Where points lie in the tables by savings and balance. The end cells reach outward."""
 
     def __init__(self, savings: Array, balances: Array, a: Values, b: Values) -> None:
-        self.index = row, column = stage((locate(savings, a), locate(balances, b)))
+        self.index = row, column = locate(savings, a), locate(balances, b)
         self.width_a, self.width_b = pick(jnp.diff(savings), row), pick(jnp.diff(balances), column)
         self.share_a = (a - pick(savings, row)) / self.width_a
         self.share_b = (b - pick(balances, column)) / self.width_b

@@ -74,7 +74,7 @@ def interpolate_curve(
     nodes: Float[Array, " n"], values: Float[Array, "n *batch"], x: Float[Array, "k *#batch"]
 ) -> Float[Array, "k *batch"]:
     """Each row of `values` at the points `x`."""
-    cell, rises = stage((locate(nodes, x), slopes(nodes, values)))
+    cell, rises = locate(nodes, x), stage(slopes(nodes, values))
     left = pick(nodes, cell)
     width = pick(nodes, cell + 1) - left
     (y0, y1), (s0, s1) = (takes(z, cell, 2) for z in (values, rises))

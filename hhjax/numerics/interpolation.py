@@ -80,9 +80,7 @@ def as_column(row: Shaped[Array, " n"], like: Shaped[Array, "m *batch"]) -> Arra
     return row.reshape(-1, *(1,) * (like.ndim - 1))
 
 
-@jax.jit
-def locate(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Int[Array, "*points"]:
-    """The cell that holds each point; the end cells reach outward without limit."""
+def _count_passed(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Int[Array, "*points"]:
     cell, cells = jnp.zeros(jnp.shape(x), jnp.int32), len(nodes) - 1
     if cells <= _MOST_CELLS_TO_COMPARE:
         return total([cell, *((nodes[k] <= x).astype(jnp.int32) for k in range(1, cells))])
@@ -91,6 +89,14 @@ def locate(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Int[Array, 
         cell = jnp.where(pick(nodes, cell + half) <= x, cell + half, cell)
         cells -= half
     return cell
+
+
+@jax.jit
+def locate(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Int[Array, "*points"]:
+    """The cell that holds each point; the end cells reach outward without limit."""
+    # Else each kernel that reads the cell would work out `x` anew, with or without a fused
+    # multiply-add, and a point on a node could get one cell's values and the next one's share.
+    return stage(_count_passed(nodes, x))
 
 
 def at_node(index: Int[Array, "*points"]) -> Stencil:
@@ -137,7 +143,7 @@ def cubic_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Sten
     if len(nodes) < 4:
         return linear_stencil(nodes, x)
     coefficients = stage(_cubic_pieces(nodes))
-    piece = stage(locate(nodes, x) + (x >= nodes[0]) + (x > nodes[-1]))
+    piece = stage(_count_passed(nodes, x) + (x >= nodes[0]) + (x > nodes[-1]))
     start = jnp.clip(piece - 2, 0, len(nodes) - 4)
 
     def weights() -> Array:

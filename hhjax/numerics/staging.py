@@ -1,4 +1,4 @@
-"""Control over how XLA stages a computation. Nothing here changes a result."""
+"""Control over how XLA stages a computation. Nothing here changes a result but for its rounding."""
 
 import math
 from collections.abc import Callable

@@ -38,7 +38,7 @@ def work(model: "Pension", solved: Solved, t: Array, m: Values, n: Values) -> Wo
     def search() -> Split:
         """Each node around a state offers its own optimum, so none is interpolated across a jump."""
         nodes = stage(state_nodes(model, t))
-        around = corners(shares, *stage((locate(nodes[0], m), locate(nodes[1], n))))
+        around = corners(shares, locate(nodes[0], m), locate(nodes[1], n))
         return problem.best_near(m, n, Split(m[None] * around[:, 0], m[None] * around[:, 1]), reach)[0]
 
     plan = problem.settle(m, n, without_derivative(search), reach)
