@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.economy import MARRIED, SEXES
 from hhjax.declaration.model import Model
 from hhjax.engine.continuation import discounted, expected_value, value_of_entering_married
-from hhjax.engine.decision import SEARCH_RESULT
+from hhjax.engine.decision import BEST_VALUE, SEARCH_RESULT, recomputed
 from hhjax.engine.marriage import outside_options
 from hhjax.engine.meeting import gain_from_meetings, meeting_of
 from hhjax.engine.problem import Period, Problem
@@ -19,11 +20,6 @@ from hhjax.engine.tables import Tables, tables_at
 from hhjax.engine.values import as_members, solve_values
 from hhjax.numerics.interpolation import as_column
 from hhjax.smoothing import Smoothing
-
-# In reverse mode, keep what the searches found and work out the rest again.
-recomputed = partial(
-    jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(SEARCH_RESULT), prevent_cse=False
-)
 
 
 class Outlook(NamedTuple):
@@ -52,13 +48,14 @@ def _typical_worth(couple: Problem, outside: Array) -> Array:
 
 
 def solve_cell(model: Model, all_tables: dict[str, Tables], cell: Array, smoothing: Smoothing) -> Outlook:
-    @recomputed
+    @partial(recomputed, keep=(SEARCH_RESULT, BEST_VALUE))
     def step(expected: dict[str, Array], t: Array) -> tuple[dict[str, Array], Outlook]:
         period, tables = Period(model, t, cell), tables_at(all_tables, t)
         continuation, values = {}, {}
         for status, problem in period.problems.items():
             future = discounted(problem, expected[status])
             channels = solve_values(problem, tables[status], future, smoothing.choice)
+            channels = checkpoint_name(channels, BEST_VALUE)
             continuation[status] = jnp.moveaxis(future[0], 1 + len(problem.passive), -1)
             values[status] = jnp.stack(as_members(as_column(problem.weights, future[0]), channels))
         first_bad = {status: _first_bad(x) for status, x in values.items()}

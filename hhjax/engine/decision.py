@@ -5,10 +5,11 @@ differentiated, which is why a derivative costs less than a solve.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -29,7 +30,13 @@ from hhjax.numerics.staging import stage
 Values = Float[Array, "*points"]
 
 # Reverse mode keeps what carries this name and recomputes the rest.
-SEARCH_RESULT = "search"
+SEARCH_RESULT, BEST_VALUE = "search", "value"
+
+
+def recomputed(step: Callable, keep: tuple[str, ...] = (SEARCH_RESULT,)) -> Callable:
+    """In reverse mode, keep what the searches found in `step` and work out the rest again."""
+    policy = jax.checkpoint_policies.save_only_these_names(*keep)
+    return jax.checkpoint(step, policy=policy, prevent_cse=False)
 
 
 class Drift(eqx.Module):

@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.model import Model
-from hhjax.engine.backward import Outlook, recomputed
+from hhjax.engine.backward import Outlook
+from hhjax.engine.decision import recomputed
 from hhjax.engine.devices import on_devices
 from hhjax.engine.draws import draw_names, uniform_draws
 from hhjax.engine.lives import live

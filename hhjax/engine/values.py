@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from hhjax.engine.decision import by_option, drift_matrices, finalists, labels_of, plan, remember, unpack
+from hhjax.engine.decision import by_option, drift_matrices, finalists, labels_of, plan, recomputed, remember, unpack
 from hhjax.engine.methods import Saver
 from hhjax.engine.problem import Problem, weighted
 from hhjax.engine.tables import Rows, Tables, row_of
@@ -59,6 +59,7 @@ def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandw
         rows = jnp.broadcast_to(row_of(problem, held, mu_node), (options, 1, active))
         corner = stage(tables.utility(resources - problem.savings[0], Rows(rows)))
 
+        @recomputed
         def block(index: Array) -> Channels:
             batch = (options, len(index), active)
             spread = lambda x: jnp.broadcast_to(x, (*x.shape[:-3], *batch)).reshape(
@@ -124,7 +125,7 @@ def _solve_block(
     found, consumption = _search(saver, flat(rows), in_order, flat(resources), flat(corner))
     found = jax.tree.map(lambda x: x.reshape(resources.shape), found)
 
-    def look_closely(label: Array) -> tuple[Channels, Array]:
+    def look_closely(label: Array, moving: bool = True) -> tuple[Channels, Array]:
         option, cell = unpack(problem, label)
         column = stage(option * points + jnp.arange(points, dtype=jnp.int32))
         at = lambda table, node: pick(table.ravel(), node * (options * points) + column)
@@ -137,7 +138,7 @@ def _solve_block(
         else:
             roots = lambda _: at(consumption, cell.numbers[1:3])
             saved = stage(savings_in_cell(cell, window, funds, problem.savings[0], roots))
-        chosen = plan(saver, row, cell, window, funds, saved)
+        chosen = plan(saver, row, cell, window, funds, saved if moving else lax.stop_gradient(saved))
         values = [chosen.value]
         values += [stage(tables.utility_gap(chosen.C, row) + cell.value(gap, chosen.savings)) for gap in gaps]
         values = [x + pick(extra.ravel(), column) for x, extra in zip(values, bonus, strict=True)]
@@ -152,6 +153,6 @@ def _solve_block(
     values, scale = look_closely(best)
     if runner_up and problem.members == 2:
         # The couple is indifferent where it switches option, but each spouse's value jumps.
-        rival, _ = look_closely(runner_up[0])
+        rival, _ = look_closely(runner_up[0], moving=False)
         values[1] = switch(values[1], rival[1], in_bandwidths(values[0] - rival[0], bandwidth * scale))
     return values
