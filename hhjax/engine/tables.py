@@ -18,6 +18,7 @@ from hhjax.method import Method
 from hhjax.numerics.interpolation import (
     Stencil,
     at_node,
+    even_cubic,
     even_cubic_stencil,
     interpolate,
     pick,
@@ -26,6 +27,7 @@ from hhjax.numerics.interpolation import (
 )
 from hhjax.numerics.logarithm import log
 from hhjax.numerics.octaves import Octaves
+from hhjax.numerics.partials import by_partials
 from hhjax.numerics.staging import stage
 
 Values = Float[Array, "*points"]
@@ -93,6 +95,15 @@ class Responses(NamedTuple):
         return C, level
 
 
+@by_partials
+def _hermite(past: Values, below: Values, step: Array, level: list[Values], worth: list[Values]) -> Values:
+    """The cubic with these levels and slopes in log C, and its tangents beyond the cell."""
+    share, chord = jnp.minimum(past, 1), level[1] - level[0]
+    rest, rises = 1 - share, [step * w for w in worth]
+    bulge = rest * (rises[0] - chord) + share * (chord - rises[1])
+    return level[0] + share * (chord + rest * bulge) + (past - share) * rises[1] + below * worth[0]
+
+
 class Tables(eqx.Module):
     """The household's utility U and what goes with it, on nodes that are even in log C."""
 
@@ -134,21 +145,13 @@ class Tables(eqx.Module):
         count = self.level.shape[1]
         position = stage(self._position(C))
         cell, past = split_position(position, count - 2)
-        share = jnp.minimum(past, 1)
-        above, below = past - share, jnp.minimum(C / self.lowest - 1, 0)
-
-        def hermite(row: Array) -> Values:
-            (y0, y1), (w0, w1) = (
-                picks(x.ravel(), row * count + cell, [0, 1]) for x in (self.level, self.worth)
-            )
-            chord, rest = y1 - y0, 1 - share
-            bulge = rest * (self.step * w0 - chord) + share * (chord - self.step * w1)
-            return y0 + share * (chord + rest * bulge) + above * self.step * w1 + below * w0
-
-        return rows.blend(hermite)
+        below = jnp.minimum(C / self.lowest - 1, 0)
+        ends = lambda row: (picks(x.ravel(), row * count + cell, [0, 1]) for x in (self.level, self.worth))
+        return rows.blend(lambda row: _hermite(past, below, self.step, *ends(row)))
 
     def utility_gap(self, C: Values, rows: Rows) -> Values:
-        return interpolate(self.gap, [rows.stencil, self._stencil(C)])
+        position = jnp.minimum(stage(self._position(C)), self.gap.shape[1] - 1)
+        return rows.blend(lambda row: even_cubic(self.gap, row, position))
 
     @jax.jit
     def scale(self, C: Values, rows: Rows) -> Values:

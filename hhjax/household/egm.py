@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.numerics.curves import curve, neighbour, slope, slopes
 from hhjax.numerics.interpolation import as_column, pick
+from hhjax.numerics.partials import by_partials
 from hhjax.numerics.staging import stage
 
 Values = Float[Array, "*points"]
@@ -88,7 +89,14 @@ def savings_in_cell(
     This redoes the EGM step for one cell only, so derivatives need not pass through the rest.
     """
     low, high = jnp.unstack(inverse(stage(jnp.stack(cell.slopes(continuation)))))
-    left, width = cell.nodes[1], cell.nodes[2] - cell.nodes[1]
+    return _along_segment(resources, cell.nodes[1], cell.nodes[2] - cell.nodes[1], low, high, limit)
+
+
+@by_partials
+def _along_segment(
+    resources: Values, left: Values, width: Values, low: Values, high: Values, limit: Array
+) -> Values:
+    """Savings, given the consumption `low` and `high` at the ends of the cell."""
     # On the way into a fold the endogenous points bunch, and their gap is no guide to the slope.
     span = jnp.maximum(width + high - low, 0.1 * width)
     ahead = resources - left - low

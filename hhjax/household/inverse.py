@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.errors import unknown
 from hhjax.numerics.curves import interpolate_curve, tiny
-from hhjax.numerics.interpolation import even_cubic_stencil, picks, total
+from hhjax.numerics.interpolation import even_cubic
 from hhjax.numerics.logarithm import log
 from hhjax.numerics.staging import stage
 
@@ -36,15 +36,7 @@ class InverseMarginalUtility(eqx.Module):
     def __call__(self, W: Values, row: Row = 0) -> Values:
         """The C at which utility function number `row` has slope W."""
         position = stage(self.position(W))
-        count = self.log_C.shape[1]
-        inside = jnp.clip(position, 0, count - 1)
-        rows = jnp.asarray(row, jnp.int32)
-
-        near = even_cubic_stencil(inside, count)
-        # Past either end the stencil holds the end cell, so its four look-ups give that slope too.
-        y = picks(self.log_C.ravel(), rows * count + near.start, range(4))
-        beyond = (position - inside) * jnp.where(position > 0, y[3] - y[2], y[1] - y[0])
-        return bounded_exp(stage(total([w * x for w, x in zip(near.weights, y, strict=True)]) + beyond))
+        return bounded_exp(stage(even_cubic(self.log_C, jnp.asarray(row, jnp.int32), position)))
 
     def position(self, W: Values) -> Values:
         """Where W lies in the table, counted in nodes."""

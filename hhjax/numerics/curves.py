@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from hhjax.numerics.interpolation import as_column, locate, pick, takes
+from hhjax.numerics.partials import by_partials
 from hhjax.numerics.staging import stage
 
 Values = Float[Array, "*points"]
@@ -20,7 +21,7 @@ def neighbour(index: Int[Array, "*points"], count: int) -> Int[Array, "*points"]
     return jnp.where(index < 0, 2, jnp.where(index >= count, count - 3, index))
 
 
-@jax.jit
+@by_partials
 def slope(x: tuple[Values, Values, Values], y: tuple[Values, Values, Values]) -> Values:
     """The slope at the second of three points; zero where the curve turns.
 
@@ -59,7 +60,7 @@ def within(share: Values, y0: Values, y1: Values, rise0: Values, rise1: Values) 
     return y0 + share * (chord + (1 - share) * bulge)
 
 
-@jax.jit
+@by_partials
 def curve(share: Values, y0: Values, y1: Values, rise0: Values, rise1: Values) -> Values:
     """`within`, continued by its tangent below the cell and with its curvature above."""
     inside = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))

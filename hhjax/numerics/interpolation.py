@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
+from hhjax.numerics.partials import by_partials
 from hhjax.numerics.staging import stage
 
 _MOST_CELLS_TO_COMPARE = 40
@@ -156,11 +157,31 @@ def cubic_stencil(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Sten
     return Stencil(start, stage(weights()))
 
 
+def _even_cubic_weights(past: Float[Array, "*points"]) -> list[Array]:
+    a, b, c, d = past + 1, past, past - 1, past - 2
+    return [b * c * d * (-1 / 6), a * c * d * 0.5, a * b * d * -0.5, a * b * c * (1 / 6)]
+
+
 def even_cubic_stencil(position: Float[Array, "*points"], count: int) -> Stencil:
     """`cubic_stencil` on the nodes 0..count-1, for positions among them. It needs no search."""
-    start, b = split_position(position - 1, count - 4)
-    a, c, d = b + 1, b - 1, b - 2
-    return Stencil(start, [b * c * d * (-1 / 6), a * c * d * 0.5, a * b * d * -0.5, a * b * c * (1 / 6)])
+    start, past = split_position(position - 1, count - 4)
+    return Stencil(start, _even_cubic_weights(past))
+
+
+@by_partials
+def _even_cubic(past: Float[Array, "*points"], y: list[Array]) -> Float[Array, "*points"]:
+    """The cubic through `y` at -1, 0, 1 and 2, and the end chords beyond them."""
+    inside = jnp.where(past < -1, -1, jnp.where(past > 2, 2, past))
+    beyond = (past - inside) * jnp.where(past > 0, y[3] - y[2], y[1] - y[0])
+    return total([w * x for w, x in zip(_even_cubic_weights(inside), y, strict=True)]) + beyond
+
+
+def even_cubic(
+    table: Float[Array, "rows count"], row: Int[Array, "*#points"], position: Float[Array, "*points"]
+) -> Float[Array, "*points"]:
+    """A row's value at any position, as `cubic_stencil` would find it on the nodes 0..count-1."""
+    start, past = split_position(position - 1, table.shape[1] - 4)
+    return _even_cubic(past, picks(table.ravel(), row * table.shape[1] + start, range(4)))
 
 
 def as_matrix(stencil: Stencil, count: int) -> Float[Array, "*points count"]:
