@@ -24,6 +24,7 @@ from hhjax.numerics.interpolation import (
 )
 from hhjax.numerics.logarithm import log
 from hhjax.numerics.octaves import octaves
+from hhjax.numerics.partials import by_partials
 from hhjax.numerics.quantiles import quantile
 
 
@@ -153,3 +154,15 @@ def test_crra_is_smooth_through_log_utility():
     assert_allclose([crra(2.0, rho) for rho in (1 - 1e-7, 1, 1 + 1e-7)], np.log(2), rtol=1e-7)
     assert_allclose(jax.grad(crra, 1)(2.0, 1.0), -(np.log(2) ** 2) / 2)
     assert_allclose(crra(2.0, 3.0), -1 / 8)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("moving", [(0,), (1,), (0, 1)])
+def test_a_formula_has_the_same_derivatives_by_its_partials(mode, moving):
+    def formula(x, ends, power):
+        return jnp.where(x > 0, ends[0] * x**power, jnp.sin(x * ends[1]))
+
+    rng = np.random.default_rng(0)
+    arguments = (rng.normal(size=(4, 1)), (rng.normal(size=3), 0.7), jnp.array([1, 2, 3]))
+    found, plain = (jax.jit(mode(f, moving))(*arguments) for f in (by_partials(formula), formula))
+    jax.tree.map(lambda x, y: assert_allclose(x, y, atol=1e-14), found, plain)

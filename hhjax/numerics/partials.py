@@ -28,7 +28,7 @@ def by_partials(formula: Callable[..., Array]) -> Callable[..., Array]:
         shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
 
         def of_moving(own: dict[int, Array]) -> Array:
-            return formula(*structure.unflatten([own.get(k, x) for k, x in enumerate(leaves)]))
+            return formula(*jax.tree.unflatten(structure, [own.get(k, x) for k, x in enumerate(leaves)]))
 
         value, pull = jax.vjp(of_moving, {k: jnp.broadcast_to(leaves[k], shape) for k in moving})
         (partials,) = stage(pull(jnp.ones_like(value)))
