@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
-from hhjax.engine.decision import recomputed
+from hhjax.engine.decision import SEARCH_RESULT, recomputed
 from hhjax.engine.devices import on_devices
 from hhjax.engine.draws import draw_names, uniform_draws
 from hhjax.engine.lives import live
@@ -24,6 +25,9 @@ from hhjax.engine.tables import Tables, tables_at
 from hhjax.numerics.interpolation import pick
 from hhjax.numerics.staging import block_elements, when
 from hhjax.smoothing import Smoothing
+
+# Reverse mode keeps households' states, which take less room than their records and spare a simulation.
+_STATES = "states"
 
 
 def chunk_size(model: Model) -> int:
@@ -109,15 +113,16 @@ def _simulate_cell(
 
         def chunk(results: Record, seated: tuple[Standing | Lives, Array]) -> tuple[Record, Lives]:
             lives, record = advance(*seated)
-            corner = (seated[1], t, jnp.int32(0))
-            write = lambda whole, part: lax.dynamic_update_slice(whole, part[None, None], corner)
+            # Each place is written once. Overwriting it would make reverse mode copy all the results.
+            write = lambda whole, part: whole.at[seated[1], t].add(part, mode="promise_in_bounds")
             return jax.tree.map(write, results, record), lives
 
         standing: Standing | Lives = carry[0]
         if ahead.surplus is not None:
-            bargained = lax.map(bargain, (carry[0], seats))
+            bargained = checkpoint_name(lax.map(bargain, (carry[0], seats)), _STATES)
             standing = _couples_first(bargained.together, bargained)
         results, lives = lax.scan(chunk, carry[1], (standing, seats))
+        lives = checkpoint_name(lives, _STATES)
         if common.span is not None:
             lives = jax.tree.map(partial(jnp.where, running), lives, carry[0])
         return (lives, results), None
@@ -166,7 +171,8 @@ def simulate_all(
 
         blank = blank_record(first, (seating.spare + 1, periods, seating.members.shape[-1]))
         # Reverse mode holds one cell at a time, which is no saving where there is only one.
-        return lax.scan(recomputed(one_cell) if len(slots[0]) > 1 else one_cell, blank, slots)
+        step = recomputed(one_cell, keep=(SEARCH_RESULT, _STATES)) if len(slots[0]) > 1 else one_cell
+        return lax.scan(step, blank, slots)
 
     slots = (seating.slot_cells, seating.members, seating.places, stored)
     record, (first_bad, last) = on_devices(work, seating.devices, common, slots)

@@ -9,7 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from hhjax.engine.decision import by_option, drift_matrices, finalists, labels_of, plan, recomputed, remember, unpack
+from hhjax.engine.decision import (
+    by_option,
+    drift_matrices,
+    finalists,
+    labels_of,
+    plan,
+    recomputed,
+    remember,
+    unpack,
+)
 from hhjax.engine.methods import Saver
 from hhjax.engine.problem import Problem, weighted
 from hhjax.engine.tables import Rows, Tables, row_of
