@@ -56,6 +56,7 @@ from hhjax.engine.standing import Lives
 from hhjax.engine.tables import Tables
 from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
+from hhjax.numerics.compiler import warn_of_faulty_sums
 from hhjax.numerics.tracing import without_collecting_garbage
 from hhjax.panel import Panel, make_panel
 from hhjax.progress import progress_bar, tick
@@ -147,6 +148,7 @@ class Engine(Solver):
 
 
 def solver_of(model: Any) -> Solver:
+    warn_of_faulty_sums()
     """Whatever solves a user's `model`, once it has been checked."""
     if isinstance(model, type) and issubclass(model, Model):
         raise InputError(f"Pass a model and not its class: write {model.__name__}().")

@@ -10,6 +10,7 @@ import jax
 
 from hhjax.cluster import join
 from hhjax.errors import InputError, check_count
+from hhjax.numerics.compiler import avoid_faulty_sums, use_wide_vectors
 
 
 def _usable_cores() -> int:
@@ -36,11 +37,8 @@ def setup(
     if precision not in (32, 64):
         raise InputError(f"precision must be 32 or 64, not {precision!r}.")
     wanted = _usable_cores() if cores is None else check_count("cores", cores)
-    if "xla_cpu_prefer_vector_width" not in os.environ.get("XLA_FLAGS", ""):
-        # XLA stops at 256 bits by default, which costs a quarter of the speed with AVX-512.
-        os.environ["XLA_FLAGS"] = (
-            f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_prefer_vector_width=512".strip()
-        )
+    use_wide_vectors()
+    avoid_faulty_sums()
     try:
         jax.config.update("jax_num_cpu_devices", wanted)
     except RuntimeError:

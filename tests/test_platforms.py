@@ -14,7 +14,9 @@ from cluster_job import N, tiny_model
 from numpy.testing import assert_allclose
 
 import hhjax
+from hhjax.declaration.model import as_arrays
 from hhjax.engine import population
+from hhjax.engine.diagnosis import checked_tables
 from hhjax.numerics import staging
 
 MODEL = tiny_model()
@@ -75,6 +77,34 @@ def test_a_float32_calibration_converges_near_float64s():
         assert hhjax.moments(fit.model, n=N)["mean_C"].dtype == np.float32
     assert fit.converged
     assert_allclose(fit.parameters, exact.parameters, rtol=0.005)
+
+
+def test_float32_finds_every_allocation_of_the_us_model():
+    found = {}
+    for precision in (32, 64):
+        with jax.enable_x64(precision == 64):
+            found[precision] = checked_tables(as_arrays(hhjax.models.TimeAllocation()), hhjax.Method())
+    assert_allclose(found[32]["married"].shares, found[64]["married"].shares, atol=2e-3)
+
+
+SUMS = """
+import jax, hhjax, numpy as np
+{first}
+hhjax.solve(hhjax.models.BufferStock(T=2))
+x = np.random.default_rng(0).normal(size=(40_000, 3)).astype("float32")
+found = jax.jit(jax.vmap(lambda row: ((jax.numpy.eye(3) @ row) ** 2).sum()))(x)
+print(np.allclose(found, (x**2).sum(axis=1), rtol=1e-4))
+"""
+
+
+@pytest.mark.parametrize("started", [False, True])
+def test_sums_are_right_without_setup_or_else_it_warns(started, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
+    program = SUMS.format(first="jax.numpy.ones(2) + 1" if started else "")
+    ran = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    right, warned = ran.stdout.strip() == "True", "sums wrongly" in ran.stderr
+    assert right or (started and warned)
+    assert started or not warned
 
 
 @pytest.mark.slow

@@ -17,6 +17,7 @@ from hhjax.declaration.checks import check_economy, check_nodes
 from hhjax.declaration.economy import Economy
 from hhjax.display import model_card
 from hhjax.errors import InputError, check_count, unknown
+from hhjax.numerics.compiler import avoid_faulty_sums
 from hhjax.numerics.tracing import is_traced
 
 if TYPE_CHECKING:
@@ -135,6 +136,8 @@ class Model(eqx.Module):
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
+        # Without `setup`, the first model is the last chance: checking it starts JAX.
+        avoid_faulty_sums()
         for name, field in _fields(type(self)).items():
             object.__setattr__(self, name, _convert(field, getattr(self, name)))
 
