@@ -148,8 +148,8 @@ class Engine(Solver):
 
 
 def solver_of(model: Any) -> Solver:
-    warn_of_faulty_sums()
     """Whatever solves a user's `model`, once it has been checked."""
+    warn_of_faulty_sums()
     if isinstance(model, type) and issubclass(model, Model):
         raise InputError(f"Pass a model and not its class: write {model.__name__}().")
     if not isinstance(model, Model):
