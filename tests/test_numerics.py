@@ -99,6 +99,19 @@ def test_expectations_match_lognormal_moments():
     assert_allclose(got[1, :, 0], nodes[:6] ** 3 * np.exp(0.045), atol=1e-10)
 
 
+@pytest.mark.parametrize("count", [25, 49, 97, 241])
+def test_shocks_that_land_on_nodes_take_those_nodes_values(count):
+    # XLA's usual code generator rounds x + sigma z in one way in some kernels, and in another in others.
+    usual = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
+    nodes, rule = np.linspace(-3, 3, count), (np.arange(-5.0, 6) / 0.4 / 4, np.full(11, 1 / 11))
+    matrix = lambda sigma, now, later: transition_matrix(now, later, lambda x, z: x + sigma * z, rule)
+    now = np.linspace(-1.5, 1.5, 7)
+    got = jax.jit(matrix, compiler_options=usual)(0.4, now, nodes)
+    reached = now[:, None, None] + 0.4 * rule[0][None, :, None]
+    on_a_node = np.isclose(reached, nodes[None, None], rtol=0, atol=1e-12)
+    assert_allclose(got, on_a_node.mean(axis=1), atol=1e-12)
+
+
 def test_logit_choice_matches_simulated_taste_shocks():
     values, scale = np.array([1.0, 1.3, 0.2]), 0.5
     drawn = values + scale * (np.random.default_rng(0).gumbel(size=(400_000, 3)) - np.euler_gamma)

@@ -39,6 +39,8 @@ def best_segment(
     word = np.uint32 if len(nodes) < 32 else jax.dtypes.canonicalize_dtype(jnp.uint64).type
     if len(nodes) < jnp.iinfo(word).bits:
         return _by_crossings(nodes, resources, value_on, word)
+    # These two compare a query in several kernels, which must all see the same rounding of it.
+    resources = stage(resources)
     if len(nodes) < _GROUPS * _LARGEST_GROUP:
         return _by_groups(nodes, resources, value_on)
     return _by_runs(nodes, resources, value_on)

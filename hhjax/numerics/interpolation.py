@@ -85,6 +85,9 @@ def _count_passed(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Int[
     cell, cells = jnp.zeros(jnp.shape(x), jnp.int32), len(nodes) - 1
     if cells <= _MOST_CELLS_TO_COMPARE:
         return total([cell, *((nodes[k] <= x).astype(jnp.int32) for k in range(1, cells))])
+    # The steps may fall in different kernels. If each rounded `x` in its own way, one could
+    # choose a probe for another that went the other way, and end many cells from the point.
+    x = stage(lax.stop_gradient(jnp.asarray(x)))
     while cells > 1:
         half = cells // 2
         cell = jnp.where(pick(nodes, cell + half) <= x, cell + half, cell)
@@ -220,7 +223,7 @@ def simplex(stencils: Sequence[Stencil], strides: Sequence[int]) -> list[tuple[A
     The corners lie on the walk along the axes that takes the largest share first.
     """
     corner = total([s.start * stride for s, stride in zip(stencils, strides, strict=True)])
-    moves = [(s.weights[1], n) for s, n in zip(stencils, strides, strict=True) if len(s.weights) == 2]
+    moves = [(stage(s.weights[1]), n) for s, n in zip(stencils, strides, strict=True) if len(s.weights) == 2]
     ranks = [
         total([((x >= share) if k < i else (x > share)).astype(jnp.int32) for k, (x, _) in enumerate(moves)])
         for i, (share, _) in enumerate(moves)
