@@ -5,8 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import hhjax
+from hhjax.estimation.objective import Simulator
 from hhjax.estimation.optimisers import UNSOLVABLE, LeastSquares, levenberg_marquardt
 from hhjax.estimation.valleys import search, settle
+from hhjax.models import BufferStock
 
 START = np.ones(2)
 
@@ -41,3 +44,28 @@ def test_settling_does_not_call_a_wall_of_unsolvable_points_a_minimum():
     found = settle(replace(problem, residuals=walled), start, 60, 1e-4)
     assert (found.converged, found.reason) == (False, UNSOLVABLE)
     assert np.array_equal(found.point, start)
+
+
+class Walker(BufferStock):
+    x: float = 1.0
+    y: float = 1.0
+
+
+@pytest.mark.filterwarnings("ignore:These moments do not respond:hhjax.CalibrationWarning")
+def test_calibrate_strides_on_the_coarse_grids_and_settles_on_its_own(monkeypatch, tmp_path):
+    """The valley stands in for the model's moments, and the coarse grids misplace its floor."""
+    problem = lambda simulator: valley(offset=4.0 if simulator.model.grids["M"] == 8 else 0.0)
+    monkeypatch.setattr(Simulator, "moments", lambda self, point: problem(self).residuals(point))
+    monkeypatch.setattr(Simulator, "jacobian", lambda self, point: problem(self).jacobian(point))
+    targets = {"floor": 0.0, "length": 0.0, "steps": 0.0}
+    options = {"coarse": {"M": 8}, "checkpoint": tmp_path / "run.json", "progress": False}
+    fit = hhjax.calibrate(Walker(), targets, ["x", "y"], **options)
+    final = fit.history[fit.history.stage == "final"]
+    assert final.objective.iloc[0] > 10 and len(final) <= 12
+    assert fit.converged and fit.objective < 0.3
+    x, y = fit.parameters
+    assert x == pytest.approx(3, abs=0.3) and y == pytest.approx(x**1.5, abs=1e-3)
+
+    monkeypatch.delattr(Simulator, "moments")
+    monkeypatch.delattr(Simulator, "jacobian")
+    assert hhjax.calibrate(Walker(), targets, ["x", "y"], **options).history.equals(fit.history)
