@@ -107,7 +107,9 @@ def panel_card(panel: "Panel") -> Card:
 def fit_card(fit: "Fit") -> Card:
     verdict = f"{'Converged' if fit.converged else 'Not converged'}: {fit.reason}."
     seed = "" if fit.seed is None else f", seed {fit.seed}"
-    facts = {"model": f"{type(fit.model).__name__}, {fit._households:,} households{seed}"}
+    is_exact = fit._simulator is not None and fit._simulator.is_exact
+    source = "exact moments" if is_exact else f"{fit._households:,} households{seed}"
+    facts = {"model": f"{type(fit.model).__name__}, {source}"}
     if fit.log_likelihood is None:
         tables = fit.to_frame(), fit.to_frame("moments")
         return Card(f"{verdict} Objective {fit.objective:.6g}.", facts, tables)

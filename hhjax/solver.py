@@ -94,6 +94,10 @@ class Solver(ABC):
             n, {k: x if isinstance(x, Array) else np.asarray(x, float) for k, x in given.items()}
         )
 
+    def simulates(self, model: Any, summary: Summary | None) -> bool:
+        """Whether `moments` come from simulated households, and so depend on their number and the seed."""
+        return True
+
     def moments(
         self,
         model: Any,

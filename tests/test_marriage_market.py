@@ -248,7 +248,7 @@ def test_calibrate_recovers_known_parameters_with_an_exact_jacobian():
     at = lambda model: pd.Series(jax.device_get(hhjax.moments(model)), dtype=float)[names]
     start = MODEL.replace(**{name: 1.2 * getattr(MODEL, name) for name in FREE})
     fit = hhjax.calibrate(start, at(MODEL), FREE, weights=at(MODEL) ** -2, tolerance=1e-7, progress=False)
-    assert fit.converged
+    assert fit.converged and "MarriageMarket, exact moments" in repr(fit)
     assert fit.parameters.to_dict() == pytest.approx({name: getattr(MODEL, name) for name in FREE}, abs=1e-4)
     for name, value in fit.parameters.items():
         up, down = (at(fit.model.replace(**{name: value + s})) for s in (1e-4, -1e-4))

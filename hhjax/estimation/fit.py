@@ -134,7 +134,7 @@ class Fit:
         self.sensitivity()
         noise = (
             data
-            if replications == 0 or self._simulator is None
+            if replications == 0 or self._simulator is None or self._simulator.is_exact
             else data + self._simulation_noise(self._simulator, check_count("replications", replications, 2))
         )
         gaps = (self.moments - self.targets).to_numpy()

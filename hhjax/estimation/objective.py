@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hhjax.declaration.model import Model, as_arrays
-from hhjax.declared import solver_of
+from hhjax.declared import Engine, solver_of
 from hhjax.estimation.free import Free, Vector
 from hhjax.estimation.moments import moments
 from hhjax.estimation.targets import match_moments
@@ -65,6 +65,11 @@ class Simulator:
     summary: Summary | None
     initial: Any
     smoothing: Smoothing
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the moments need no simulated households."""
+        return not (self.model._solver or Engine()).simulates(self.model, self.summary)
 
     def model_at(self, vector: Vector) -> Model:
         return self.model.replace(**self.free.unflatten(vector))

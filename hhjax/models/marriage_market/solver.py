@@ -133,6 +133,9 @@ class MarketSolver(Solver):
         _check_memory(model, population.size)
         return simulate_lives(model, arrays, population.size, key, smoothing)
 
+    def simulates(self, model: "MarriageMarket", summary: Summary | None) -> bool:
+        return summary is not None or model._needs_panel
+
     def moments(
         self,
         model: "MarriageMarket",
@@ -143,7 +146,7 @@ class MarketSolver(Solver):
         summary: Summary | None,
         progress: bool,
     ) -> Moments:
-        if summary is not None or model._needs_panel:
+        if self.simulates(model, summary):
             return super().moments(model, method, population, key, smoothing, summary, progress)
         state = self.solve(model, method, smoothing, progress)
         self.diagnose(model, state)
