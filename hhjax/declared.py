@@ -28,6 +28,7 @@ from hhjax.engine.diagnosis import (
     check_values_found,
     checked_tables,
 )
+from hhjax.engine.draws import waver_names
 from hhjax.engine.forward import (
     Leg,
     Simulated,
@@ -54,9 +55,11 @@ from hhjax.engine.records import (
 )
 from hhjax.engine.standing import Lives
 from hhjax.engine.tables import Tables
+from hhjax.engine.wavering import simulate_for_moments
 from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
 from hhjax.numerics.compiler import warn_of_faulty_sums
+from hhjax.numerics.smoothing import with_slope_of
 from hhjax.numerics.tracing import without_collecting_garbage
 from hhjax.panel import Panel, make_panel
 from hhjax.progress import progress_bar, tick
@@ -212,7 +215,7 @@ def simulate_leg(
     lives = entering_lives(model, population, key) if lives is None else lives
     leg: Any = (np.int32(first), np.int32(end), lives)
     with without_collecting_garbage():
-        record, _, lives = _simulate(model, arrays, population, key, smoothing, Leg(*leg))
+        record, _, lives, _ = _simulate(model, arrays, population, key, smoothing, Leg(*leg))
     lives = jax.tree.map(to_this_process, lives)
     assert lives is not None
     seats = find_seats(to_one_device(record.number), population.size)
@@ -229,6 +232,12 @@ def checked_panel(model: Model, record: Record, population: Population, smoothin
     return _panel(model, record, population, smoothing)
 
 
+def _solve_and_simulate(progress: bool, inputs: tuple, waver: bool) -> Simulated:
+    model, tables, population, key, smoothing = inputs
+    solve_now, seating, given = partial(_solve_and_tick, progress), population.seating, population.given
+    return simulate_all(model, tables, solve_now, None, seating, given, key, smoothing, waver=waver)
+
+
 @partial(jax.jit, static_argnames=("summary", "progress"))
 def _moments(
     model: Model,
@@ -239,13 +248,22 @@ def _moments(
     summary: Summary | None,
     progress: bool,
 ) -> tuple[Moments, dict[str, Array], Array]:
-    solve_now, seating, given = partial(_solve_and_tick, progress), population.seating, population.given
-    record, first_bad, _ = simulate_all(model, tables, solve_now, None, seating, given, key, smoothing)
-    record = on_every_device(record, seating.devices)
-    seats = find_seats(record.number, population.size)
-    record = jax.tree.map(lambda x: by_household(x, seats), record)
+    def unseat(record: Record) -> Record:
+        record = on_every_device(record, population.seating.devices)
+        seats = find_seats(record.number, population.size)
+        return jax.tree.map(lambda x: by_household(x, seats), record)
+
+    inputs, run = (model, tables, population, key, smoothing), partial(_solve_and_simulate, progress)
+    has_options = bool(waver_names(Period(model, 0, 0)))
+    simulated = simulate_for_moments(inputs, simulate=run) if has_options else run(inputs, waver=False)
+    record, first_bad = unseat(simulated.record), simulated.first_bad
     sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT))
-    return summarise(_panel(model, record, population, smoothing), summary, sound), first_bad, record.flags
+    moments_of = lambda record: summarise(_panel(model, record, population, smoothing), summary, sound)
+    found = moments_of(record)
+    if simulated.wavering is not None:
+        stand_ins = moments_of(unseat(simulated.wavering))
+        found = {name: with_slope_of(x, stand_ins[name]) for name, x in found.items()}
+    return found, first_bad, record.flags
 
 
 @jax.jit

@@ -108,3 +108,40 @@ def test_derivatives_see_households_switch_divorce_and_die(elasticities):
 def test_plain_autodiff_misses_employment_and_marriage(elasticities):
     _, plain, wide = elasticities
     assert np.all(plain[2:4, :3] == 0) and np.abs(wide[2, :2]).min() > 0.5
+
+
+class Worker(hhjax.Model):
+    """All earn one wage if they work, and most stand on one side of the threshold for it."""
+
+    wage: float = 1.0
+    effort: float = 0.68
+
+    def declare(self):
+        household = hhjax.Household(
+            assets=hhjax.Assets(
+                "A", np.linspace(0, 1, 4), resources=lambda A, work: A + 1 + self.wage * work
+            ),
+            choices={"work": [0, 1]},
+            utility=lambda C: jnp.log(C),
+            bonus=lambda work: -self.effort * work,
+            outputs={"earnings": lambda work: self.wage * work},
+            consumption_range=(0.5, 5),
+        )
+        initial = lambda draw: {"A": 0.03 * draw.uniform()}
+        return hhjax.Economy(periods=1, discount=0.95, household=household, initial=initial)
+
+    def moments(self, panel):
+        works = panel.indicator("work", lambda work: work > 0)
+        return {"earnings": panel.mean(panel["earnings"], where=works), "employment": panel.mean(works)}
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_mean_over_those_who_choose_does_not_count_their_jump_twice(mode):
+    """Earnings and the condition jump together, and the mean is the wage whoever works."""
+    at = lambda x: (hhjax.moments(Worker(wage=x[0], effort=x[1]), n=400_000),) * 2
+    slopes, values = jax.jit(mode(at, has_aux=True))(jnp.array([1.0, 0.68]))
+    # Those work for whom log((A + 2) / (A + 1)) exceeds the effort.
+    assert_allclose(values["employment"], (1 / np.expm1(0.68) - 1) / 0.03, atol=0.003)
+    assert_allclose(values["earnings"], 1, rtol=1e-12)
+    assert slopes["employment"][1] < -20
+    assert_allclose(slopes["earnings"], [1, 0], atol=0.5)

@@ -29,6 +29,13 @@ def draw_names(period: Period) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def waver_names(period: Period) -> dict[str, str]:
+    """By status that has options: the further number by which a wavering household picks one."""
+    return {status: f"waver {status} " for status, problem in period.problems.items() if problem.options > 1}
+
+
 def uniform_draws(period: Period, bits: Int[Array, "draws households"]) -> Draws:
+    """Households waver if there are bits for that, after the others."""
+    names = [*draw_names(period), *waver_names(period).values()][: len(bits)]
     # 23 bits, so that float32 and float64 get the same numbers, and never 0 or 1.
-    return dict(zip(draw_names(period), ((bits >> 9).astype(float) + 0.5) / 2**23, strict=True))
+    return dict(zip(names, ((bits >> 9).astype(float) + 0.5) / 2**23, strict=True))

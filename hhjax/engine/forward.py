@@ -14,7 +14,7 @@ from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
 from hhjax.engine.decision import SEARCH_RESULT, recomputed
 from hhjax.engine.devices import on_devices
-from hhjax.engine.draws import draw_names, uniform_draws
+from hhjax.engine.draws import draw_names, uniform_draws, waver_names
 from hhjax.engine.lives import live
 from hhjax.engine.policy import make_policy
 from hhjax.engine.population import Seating, first_states
@@ -52,6 +52,8 @@ class Simulated(NamedTuple):
     first_bad: dict[str, Array]
     lives: Lives | None
     """Every household after a leg."""
+    wavering: Record | None = None
+    """The same households, had they sometimes taken their runner-up. See `engine.wavering`."""
 
 
 class _Common(NamedTuple):
@@ -148,8 +150,9 @@ def simulate_all(
     key: Array,
     smoothing: Smoothing,
     leg: Leg | None = None,
+    waver: bool = False,
 ) -> Simulated:
-    """Whole lives, or one `leg` of them.
+    """Whole lives, or one `leg` of them. With `waver`, a second record has all the derivatives.
 
     `outlook_of` gives a cell's solution, from its part of `stored` or by solving it there
     and then, in which case only one cell's solution is ever in a device's memory.
@@ -157,29 +160,39 @@ def simulate_all(
     first, n = Period(model, 0, 0), len(seating.cells)
     periods = first.economy.periods
     # Drawn by household, so that chunks and devices leave no mark on the panel.
-    bits = jax.random.bits(jax.random.split(key)[1], (periods, len(draw_names(first)), n), jnp.uint32)
+    draw = lambda key, count: jax.random.bits(key, (periods, count, n), jnp.uint32)
+    shocks, shock_key = len(draw_names(first)), jax.random.split(key)[1]
+    bits = draw(shock_key, shocks)
+    if waver:
+        bits = jnp.concatenate([bits, draw(jax.random.fold_in(key, 2), len(waver_names(first)))], axis=1)
     lives, nash_at_first = first_lives(model, seating, given, key)
     lives = lives if leg is None else leg.lives
     common = _Common(model, tables, smoothing, lives, None if leg is None else leg[:2], bits)
 
-    def work(common: _Common, slots: tuple) -> tuple[Record, tuple]:
-        def one_cell(results: Record, slot: tuple) -> tuple[Record, tuple]:
+    def work(common: _Common, slots: tuple) -> tuple[list[Record], tuple]:
+        def one_cell(results: list[Record], slot: tuple) -> tuple[list[Record], tuple]:
             cell, members, places, kept = slot
             outlook = outlook_of(common.model, common.tables, cell, common.smoothing, kept)
-            lives, results = _simulate_cell(common, cell, outlook, members, places, results, nash_at_first)
-            return results, (outlook.first_bad, None if leg is None else lives)
+            runs = [(common, outlook)]
+            if waver:
+                runs.insert(0, lax.stop_gradient((common._replace(bits=common.bits[:, :shocks]), outlook)))
+            done = [
+                _simulate_cell(shared, cell, ahead, members, places, record, nash_at_first)
+                for (shared, ahead), record in zip(runs, results, strict=True)
+            ]
+            return [record for _, record in done], (outlook.first_bad, None if leg is None else done[0][0])
 
         blank = blank_record(first, (seating.spare + 1, periods, seating.members.shape[-1]))
         # Reverse mode holds one cell at a time, which is no saving where there is only one.
         step = recomputed(one_cell, keep=(SEARCH_RESULT, _STATES)) if len(slots[0]) > 1 else one_cell
-        return lax.scan(step, blank, slots)
+        return lax.scan(step, [blank] * (1 + waver), slots)
 
     slots = (seating.slot_cells, seating.members, seating.places, stored)
-    record, (first_bad, last) = on_devices(work, seating.devices, common, slots)
+    (record, *wavering), (first_bad, last) = on_devices(work, seating.devices, common, slots)
     if leg is not None:
         owners = jnp.where(seating.places[..., None] < seating.spare, last.household, n)
         last = jax.tree.map(lambda before, x: before.at[owners].set(x, mode="drop"), lives, last)
-    return Simulated(record, first_bad, last)
+    return Simulated(record, first_bad, last, *wavering)
 
 
 @partial(jax.jit, static_argnames="n")

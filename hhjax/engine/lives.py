@@ -4,7 +4,8 @@ Shapes are fixed, so every household is carried as a couple and as two singles, 
 says which is real. Derivatives need the other side of each divorce too, so they work out both.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,15 +15,15 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.formulas import evaluate
-from hhjax.engine.draws import Draws, draw_name
+from hhjax.engine.draws import Draws, draw_name, waver_names
 from hhjax.engine.marriage import after_divorce, singles_of
 from hhjax.engine.policy import Candidate, Policy, decide, describe, rows_of
 from hhjax.engine.problem import Period, Problem, States
 from hhjax.engine.records import IN_DEBT, NOT_FINITE, OFF_GRID, Record, column_name, has_growth, in_debt
 from hhjax.engine.standing import Lives, Standing
 from hhjax.numerics.interpolation import take
-from hhjax.numerics.smoothing import in_bandwidths, indicator, is_differentiated, score, switch
-from hhjax.numerics.staging import when
+from hhjax.numerics.smoothing import drawn_switch, in_bandwidths, indicator, is_differentiated, score, switch
+from hhjax.numerics.staging import stage, when
 from hhjax.smoothing import Smoothing
 
 Values = Float[Array, " households"]
@@ -46,6 +47,19 @@ class _Turn(NamedTuple):
     next_states: States
     likelihood: Values
     growth: Values
+
+
+def _near_a_switch(
+    consequences: Callable, held: Candidate, rival: Candidate, bandwidth: Values, chance: Values | None
+) -> tuple:
+    """What follows from the best option. Given a uniform `chance`, a household may waver to its rival."""
+    lead, mix = in_bandwidths(held.plan.value - rival.plan.value, bandwidth), switch
+    if chance is not None:
+        wavers = stage((bandwidth > 0) & (chance < jax.nn.sigmoid(-lead)))
+        swap = partial(jnp.where, wavers)
+        held, rival = stage(jax.tree.map(swap, (rival, held), (held, rival)))
+        lead, mix = swap(-lead, lead), drawn_switch
+    return jax.tree.map(lambda a, b: mix(a, b, lead), consequences(held), consequences(rival))
 
 
 def _act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Array) -> _Conduct:
@@ -73,11 +87,11 @@ def _act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Ar
     scale = policy.tables.scale(
         best.plan.C, rows_of(problem, states | problem.choice_indices(best.option), mu)
     )
-    columns, chosen, ends = consequences(best)
     if runner_up:
-        lead = in_bandwidths(best.plan.value - runner_up[0].plan.value, bandwidth * scale)
-        mix = lambda held, rival: switch(held, rival, lead)
-        columns, chosen, ends = jax.tree.map(mix, (columns, chosen, ends), consequences(runner_up[0]))
+        chance = draws.get(waver_names(problem.period)[problem.status])
+        columns, chosen, ends = _near_a_switch(consequences, best, runner_up[0], bandwidth * scale, chance)
+    else:
+        columns, chosen, ends = consequences(best)
     variables = problem.variables(states)
     return _Conduct({name: variables[name] for name in problem.axes} | columns, chosen, ends, scale)
 

@@ -28,6 +28,32 @@ def _switch_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
 
 
 @jax.custom_jvp
+def drawn_switch(held: Values, rival: Values, lead: Values) -> Values:
+    """`switch`, where `held` was drawn from the two with the logit probability of its `lead`.
+
+    In expectation the kernel is the same, but half of it falls on each side of the jump,
+    wherever the point lies. Whatever multiplies the jump is thus taken at its mean.
+    """
+    return held
+
+
+@drawn_switch.defjvp
+def _drawn_switch_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+    held, rival, lead = primals
+    probability = jax.nn.sigmoid(-lead)
+    return held, tangents[0] + jnp.where(probability > 0, probability / 2 * (held - rival), 0) * tangents[2]
+
+
+@jax.custom_jvp
+def with_slope_of(value: Values, stand_in: Values) -> Values:
+    """`value`, with the derivative of `stand_in`."""
+    return value
+
+
+with_slope_of.defjvp(lambda primals, tangents: (with_slope_of(*primals), tangents[1]))
+
+
+@jax.custom_jvp
 def _tangent_marker(x: Values) -> Values:
     return jnp.zeros((), x.dtype)
 

@@ -1,0 +1,27 @@
+"""The second simulation, from which moments take their derivatives where households have options.
+
+A kernel around exact choices sees each jump from the side that its household is on. That is
+biased where the two sides are not equally peopled, as when many start in one state: a mean of
+earnings over full-time workers can get the wrong sign. So in the second simulation each
+household draws one of its two best options, by a logit in the kernel's bandwidth, and lives on
+from there. It shares the solve and the shocks with the exact one, and runs only for a derivative.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+
+from hhjax.engine.forward import Simulated
+
+
+@eqx.filter_custom_jvp
+def simulate_for_moments(inputs: Any, *, simulate: Callable[..., Simulated]) -> Simulated:
+    """`simulate(inputs, waver)`. Where no derivative is taken, the exact record stands for both."""
+    exact = simulate(inputs, waver=False)
+    return exact._replace(wavering=exact.record)
+
+
+@simulate_for_moments.def_jvp
+def _both(primals: tuple, tangents: tuple, *, simulate: Callable[..., Simulated]) -> tuple[Simulated, Any]:
+    return eqx.filter_jvp(lambda inputs: simulate(inputs, waver=True), primals, tangents)
