@@ -1,7 +1,11 @@
 """TimeAllocation's elasticities by autodiff, against wide central differences of the exact model.
 
-It runs on the grids and households from which `calibrate` takes its derivatives.
+Usage: python benchmarks/elasticities.py [coarse]
+It runs on the default grids, or on the coarse ones from which `calibrate` takes its derivatives.
+Differences of two widths show how far the exact model has one slope at all.
 """
+
+import sys
 
 import numpy as np
 import pandas as pd
@@ -10,40 +14,48 @@ from measure import timed
 import hhjax
 from hhjax.models import TimeAllocation
 
-N, STEP = 10_000, 0.05
+N, WIDE, NARROW = 10_000, 0.05, 0.02
 
 hhjax.setup(precision=64, cores=2)
-model, targets = TimeAllocation().with_grids(**TimeAllocation.coarse_grids), hhjax.us_targets()
+model, targets = TimeAllocation(), hhjax.us_targets()
+if "coarse" in sys.argv[1:]:
+    model = model.with_grids(**model.coarse_grids)
 values = pd.Series({name: getattr(model, name) for name in model.calibrated})
 
 
-def moments(**changes):
-    return pd.Series({k: float(x) for k, x in hhjax.moments(model.replace(**changes), n=N).items()})
+def log_moments(name, step):
+    found = hhjax.moments(model.replace(**{name: values[name] * np.exp(step)}), n=N)
+    return pd.Series({moment: np.log(float(found[moment])) for moment in targets.index})
+
+
+def differences(step):
+    columns = {name: log_moments(name, step) - log_moments(name, -step) for name in values.index}
+    return pd.DataFrame(columns) / (2 * step)
 
 
 def autodiff(smoothing):
     """With no steps, `calibrate` just takes the Jacobian at its start."""
-    options = {"n": N, "max_steps": 0, "smoothing": smoothing, "progress": False}
+    options = {"n": N, "max_steps": 0, "coarse": False, "smoothing": smoothing, "progress": False}
     fit = hhjax.calibrate(model, targets, model.calibrated, **options)
     return (fit.jacobian * values).div(fit.moments, axis=0)
 
 
-def difference(name):
-    up, down = (np.log(moments(**{name: values[name] * np.exp(h)})) for h in (STEP, -STEP))
-    return (up - down) / (2 * STEP)
+def compare(label, found, reference):
+    large, error = reference.abs() > 0.1, np.linalg.norm(found - reference) / np.linalg.norm(reference)
+    wrong = (large & (np.sign(found) != np.sign(reference))).sum().sum()
+    print(f"  {label}: {error:.0%} off; {wrong} of {large.sum().sum()} entries above 0.1 have the wrong sign")
 
 
 smoothed, first = timed(lambda: autodiff(True))
 plain, again = timed(lambda: autodiff(False))
-wide, seconds = timed(
-    lambda: pd.DataFrame({name: difference(name) for name in values.index}).loc[targets.index]
-)
+wide, seconds = timed(lambda: differences(WIDE))
 evaluation = seconds / (2 * len(values))
 print(f"Evaluation {evaluation:.1f} s; Jacobian {again / evaluation - 1:.1f} evaluations")
 print(f"Compiling took {first - again:.0f} s")
-print(wide.round(2).to_string(), smoothed.round(2).to_string(), sep="\n\n")
-large = wide.abs() > 0.1
-for label, found in (("smoothed", smoothed), ("plain autodiff", plain)):
-    wrong = (large & (np.sign(found) != np.sign(wide))).sum().sum()
-    error = np.linalg.norm(found - wide) / np.linalg.norm(wide)
-    print(f"{label}: {error:.0%} off; {wrong} of {large.sum().sum()} entries above 0.1 have the wrong sign")
+print(wide.round(2).to_string(), smoothed.round(2).to_string(), sep="\n\n", flush=True)
+narrow = differences(NARROW)
+for step, reference, other in ((WIDE, wide, narrow), (NARROW, narrow, wide)):
+    print(f"Against differences of {step:.0%}:")
+    compare("smoothed", smoothed, reference)
+    compare("plain autodiff", plain, reference)
+    compare("differences of the other width", other, reference)

@@ -31,8 +31,8 @@ def moments(
     """Solve, simulate and summarise. It works under jit, vmap, grad and jacfwd.
 
     The values are the exact model's. The derivatives also see households switch discrete
-    choices, renegotiate and divorce. It takes far less memory than `solve` and `simulate`,
-    because it holds one cell of types at a time.
+    choices, renegotiate and divorce, and are less biased than those of a summary of `simulate`.
+    It takes far less memory than `solve` and `simulate`, as it holds one cell of types at a time.
 
     Args:
         model: What to solve. New parameter values do not compile again.
