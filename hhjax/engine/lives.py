@@ -5,7 +5,6 @@ says which is real. Derivatives need the other side of each divorce too, so they
 """
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -56,7 +55,7 @@ def _near_a_switch(
     lead, mix = in_bandwidths(held.plan.value - rival.plan.value, bandwidth), switch
     if chance is not None:
         wavers = stage((bandwidth > 0) & (chance < jax.nn.sigmoid(-lead)))
-        swap = partial(jnp.where, wavers)
+        swap = lambda a, b: jnp.where(wavers, a, b)
         held, rival = stage(jax.tree.map(swap, (rival, held), (held, rival)))
         lead, mix = swap(-lead, lead), drawn_switch
     return jax.tree.map(lambda a, b: mix(a, b, lead), consequences(held), consequences(rival))
