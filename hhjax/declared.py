@@ -26,9 +26,9 @@ from hhjax.engine.diagnosis import (
     check_flags,
     check_tables,
     check_values_found,
-    checked_tables,
 )
 from hhjax.engine.draws import waver_names
+from hhjax.engine.fingerprint import declaration_text, trace_text
 from hhjax.engine.forward import (
     Leg,
     Simulated,
@@ -42,12 +42,12 @@ from hhjax.engine.memory import check_memory, columns_that_fit
 from hhjax.engine.outline import outline
 from hhjax.engine.population import seat, stratified_cells
 from hhjax.engine.problem import Period, cell_shape
-from hhjax.engine.programs import compile_beside_tables
 from hhjax.engine.records import (
     IN_DEBT,
     NOT_FINITE,
     OFF_GRID,
     Record,
+    blank_record,
     choice_columns,
     column_names,
     marital_events,
@@ -62,6 +62,7 @@ from hhjax.numerics.compiler import warn_of_faulty_sums
 from hhjax.numerics.smoothing import with_slope_of
 from hhjax.numerics.tracing import without_collecting_garbage
 from hhjax.panel import Panel, make_panel
+from hhjax.programs import run_on_tables
 from hhjax.progress import progress_bar, tick
 from hhjax.queries import cell_number, check_values, evaluate_at
 from hhjax.smoothing import Smoothing
@@ -85,9 +86,11 @@ class Engine(Solver):
     def solve(self, model: Model, method: Method, smoothing: Smoothing, progress: bool) -> Solved:
         check_memory(model, keep_all_cells=True)
         with progress_bar(progress, "Solving", len(cell_of_slot(outline(model).cells)), "type"):
-            compile_beside_tables(_solve, model, method, smoothing, progress)
-            tables = checked_tables(model, method)
-            return Solved(tables, jax.tree.map(to_this_process, _solve(model, tables, smoothing, progress)))
+            code = partial(declaration_text, model)
+            tables, ahead = run_on_tables(
+                _solve, model, method, smoothing, users_code=code, progress=progress
+            )
+            return Solved(tables, jax.tree.map(to_this_process, ahead))
 
     def is_sound(self, arrays: Solved) -> Bool[Array, ""]:
         return all_sound(arrays.tables, arrays.outlook.first_bad)
@@ -139,9 +142,10 @@ class Engine(Solver):
         progress: bool,
     ) -> Moments:
         with progress_bar(progress, "Solving and simulating", len(population.seating.members), "type"):
-            rest = (population, key, smoothing, summary, progress)
-            compile_beside_tables(_moments, model, method, *rest)
-            found, first_bad, flags = _moments(model, checked_tables(model, method), *rest)
+            rest, code = (population, key, smoothing), partial(_code, model, population, smoothing, summary)
+            _, (found, first_bad, flags) = run_on_tables(
+                _moments, model, method, *rest, users_code=code, summary=summary, progress=progress
+            )
             check_values_found(model, first_bad)
             check_flags(flags, {})
         return found
@@ -158,6 +162,10 @@ def solver_of(model: Any) -> Solver:
     if not isinstance(model, Model):
         raise InputError(f"Expected a hhjax.Model, not {type(model).__name__}.")
     check_once(model)
+    return solver_of_checked(model)
+
+
+def solver_of_checked(model: Model) -> Solver:
     return model._solver or Engine()
 
 
@@ -258,12 +266,24 @@ def _moments(
     simulated = simulate_for_moments(inputs, simulate=run) if has_options else run(inputs, waver=False)
     record, first_bad = unseat(simulated.record), simulated.first_bad
     sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT))
-    moments_of = lambda record: summarise(_panel(model, record, population, smoothing), summary, sound)
+    moments_of = jax.jit(lambda rows: summarise(_panel(model, rows, population, smoothing), summary, sound))
     found = moments_of(record)
     if simulated.wavering is not None:
         stand_ins = moments_of(unseat(simulated.wavering))
         found = {name: with_slope_of(x, stand_ins[name]) for name, x in found.items()}
     return found, first_bad, record.flags
+
+
+def _code(model: Model, population: Population, smoothing: Smoothing, summary: Summary | None) -> str:
+    """The fingerprint of the user's code in `_moments`."""
+
+    def summarised(model: Model, record: Record, population: Population, smoothing: Smoothing) -> Moments:
+        return summarise(_panel(model, record, population, smoothing), summary, jnp.array(True))
+
+    rows = (population.size, outline(model).periods)
+    record = jax.eval_shape(lambda model: blank_record(Period(model, 0, 0), rows), model)
+    of_summary = trace_text(summarised, model, record, population, smoothing)
+    return declaration_text(model, population.size) + of_summary
 
 
 @jax.jit

@@ -10,6 +10,7 @@ import jax
 
 from hhjax.cluster import join
 from hhjax.errors import InputError, check_count
+from hhjax.files.traces import keep_traces_in
 from hhjax.numerics.compiler import avoid_faulty_sums, use_wide_vectors
 
 
@@ -53,6 +54,7 @@ def setup(
     jax.config.update("jax_enable_x64", precision == 64)
     if cache is not None:
         jax.config.update("jax_compilation_cache_dir", str(Path(cache).expanduser()))
+        keep_traces_in(Path(cache).expanduser().absolute())
         # Most of a small model's programs compile in under JAX's threshold of one second.
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     join(cluster)

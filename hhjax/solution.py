@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model, as_arrays
-from hhjax.declared import Engine, method_for, solver_of
+from hhjax.declared import method_for, solver_of, solver_of_checked
 from hhjax.display import solution_card
 from hhjax.method import Method
 from hhjax.numerics.tracing import is_traced
@@ -25,7 +25,7 @@ class Solution(eqx.Module):
     @property
     def ok(self) -> Bool[Array, ""]:
         """Whether all is finite and converged. `solve` raises if not, except under jit or vmap."""
-        return (self.model._solver or Engine()).is_sound(self._arrays)
+        return solver_of_checked(self.model).is_sound(self._arrays)
 
     def at(
         self, *, t: ArrayLike | None = None, status: str | None = None, **states: ArrayLike
@@ -47,7 +47,7 @@ class Solution(eqx.Module):
             its own lists its states and results on its page.
         """
         given = {name: x for name, x in (("t", t), ("status", status)) if x is not None}
-        return (self.model._solver or Engine()).at(as_arrays(self.model), self._arrays, given | states)
+        return solver_of_checked(self.model).at(as_arrays(self.model), self._arrays, given | states)
 
     def __repr__(self) -> str:
         return solution_card(self).text()

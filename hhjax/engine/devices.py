@@ -51,6 +51,11 @@ def on_every_device(tree: Any, devices: int) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(_mesh(devices), PartitionSpec()))
 
 
+def whole_on(devices: int) -> dict[str, Any]:
+    """The arguments with which `jax.jit` copies every input to that many devices."""
+    return {} if devices == 1 else {"in_shardings": NamedSharding(_mesh(devices), PartitionSpec())}
+
+
 def to_this_process(x: Any) -> Any:
     """A plain copy of an array that the processes of a cluster hold together."""
     return x if isinstance(x, np.ndarray | jax.core.Tracer) or x.is_fully_addressable else np.asarray(x)

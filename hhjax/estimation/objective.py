@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hhjax.declaration.model import Model, as_arrays
-from hhjax.declared import Engine, solver_of
+from hhjax.declared import solver_of
 from hhjax.estimation.free import Free, Vector
 from hhjax.estimation.moments import moments
 from hhjax.estimation.targets import match_moments
@@ -69,7 +69,7 @@ class Simulator:
     @property
     def is_exact(self) -> bool:
         """Whether the moments need no simulated households."""
-        return not (self.model._solver or Engine()).simulates(self.model, self.summary)
+        return not solver_of(self.model).simulates(self.model, self.summary)
 
     def model_at(self, vector: Vector) -> Model:
         return self.model.replace(**self.free.unflatten(vector))

@@ -7,12 +7,10 @@ the stored model is solved again.
 
 import ast
 import dataclasses
-import hashlib
 import inspect
 import textwrap
 import warnings
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,30 +22,7 @@ from hhjax.method import Method
 from hhjax.numerics.precision import precision
 from hhjax.smoothing import Smoothing
 from hhjax.solution import Solution, solve
-
-_NO_PART_IN_SOLVING = {
-    "accuracy",
-    "batch",
-    "cli",
-    "display",
-    "estimation",
-    "files",
-    "frames",
-    "plots",
-    "runfile",
-}
-
-
-def _digest(texts: list[str]) -> str:
-    return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:16]
-
-
-@cache
-def _solver_stamp() -> str:
-    root = Path(__file__).parents[1]
-    names = sorted(path.relative_to(root).with_suffix("").parts for path in root.rglob("*.py"))
-    solving = [root.joinpath(*name) for name in names if name[0] not in _NO_PART_IN_SOLVING]
-    return _digest([Path(f"{path}.py").read_text(encoding="utf-8") for path in solving])
+from hhjax.stamp import digest, solver_stamp
 
 
 def _model_stamp(cls: type) -> str | None:
@@ -61,7 +36,7 @@ def _model_stamp(cls: type) -> str | None:
     ]
     try:
         sources = [inspect.getsource(m) for m in map(inspect.unwrap, methods) if inspect.isfunction(m)]
-        return _digest([ast.unparse(ast.parse(textwrap.dedent(source))) for source in sources])
+        return digest([ast.unparse(ast.parse(textwrap.dedent(source))) for source in sources])
     except (OSError, SyntaxError):
         return None
 
@@ -73,7 +48,7 @@ def _named(arrays: Any) -> dict[str, Any]:
 
 def solution_parts(solution: Solution) -> tuple[Record, dict[str, Any]]:
     layout = {
-        "solver": _solver_stamp(),
+        "solver": solver_stamp(),
         "model": _model_stamp(type(solution.model)),
         "devices": jax.device_count(),
     }
@@ -88,7 +63,7 @@ def _why_stale(record: Record, model: Model) -> str | None:
             f"it is in {record['precision']} bits and JAX is in {precision()} "
             f"(to keep it, first call hhjax.setup(precision={record['precision']}))"
         )
-    if record["layout"]["solver"] != _solver_stamp():
+    if record["layout"]["solver"] != solver_stamp():
         return "it is from another version of hhjax's solver"
     if len(stamps - {None}) > 1:
         return f"the code of {type(model).__name__} has changed"

@@ -1,0 +1,82 @@
+"""What a user's code computes, as a text that is far quicker to make than a trace of the engine.
+
+The engine sees a model only through its declaration, whose formulas work element by element. So
+two models whose formulas trace alike on single numbers give the engine the same program.
+Tracing sees through helpers, globals and data files, which a look at the source would miss.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from hhjax.declaration.economy import households, type_names
+from hhjax.declaration.formulas import arguments, call, per_member
+from hhjax.declaration.model import Model, declare_at, varying_by_age
+from hhjax.engine.population import Draw
+
+
+def trace_text(function: Callable, *inputs: Any) -> str:
+    """What `function` computes from arrays like `inputs`, with every constant and no line numbers."""
+    leaves, structure = jax.tree.flatten(inputs)
+    layout: list[str] = []
+
+    def flat(*leaves: Array) -> list[Array]:
+        found = function(*jax.tree.unflatten(structure, leaves))
+        return _arrays_in(found, layout)
+
+    # An export holds its constants itself, where a plain lowering may take them as arguments.
+    exported = jax.export.export(jax.jit(flat))(*leaves)
+    return f"{layout}\n{jax.jit(exported.call, keep_unused=True).lower(*leaves).as_text()}"
+
+
+def _arrays_in(found: Any, layout: list[str]) -> list[Array]:
+    """The arrays among `found`. All else, with the names and their order, goes into `layout`."""
+    if isinstance(found, jax.Array | np.ndarray | np.generic):
+        layout.append("array")
+        return [jnp.asarray(found)]
+    if isinstance(found, str | int | float | None):
+        layout.append(repr(found))
+        return []
+    layout.append(f"{type(found).__name__} of {len(found)}")
+    parts = found.items() if isinstance(found, Mapping) else found
+    return [x for part in parts for x in _arrays_in(part, layout)]
+
+
+def declaration_text(model: Model, n: int = 0) -> str:
+    """All that the engine can learn of `model`, whatever its parameters, if it simulates `n` households."""
+    numbers = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((), jnp.int32)
+    return trace_text(lambda *inputs: _declared(*inputs, n), model, *numbers, jax.random.key(0))
+
+
+def _declared(model: Model, real: Float[Array, ""], t: Int[Array, ""], key: Array, n: int) -> list:
+    economy = declare_at(model, t)
+    kinds = households(economy)
+    whole = {"t", *(name for status in kinds for name in type_names(economy, status))}
+    # Each argument differs from the others, so that a swap of two shows.
+    inputs = lambda f: {name: (t if name in whole else real) + k for k, name in enumerate(arguments(f))}
+
+    def evaluated(part: Any, field: str = "") -> Any:
+        if callable(part) and field == "initial":
+            return part(Draw(key, n)) if n else None
+        if callable(part) and field == "shock":
+            return part(real, real + 1)
+        if callable(part):
+            return [arguments(part), call(part, inputs(part))]
+        if dataclasses.is_dataclass(part):
+            return [type(part).__name__, {name: evaluated(x, name) for name, x in vars(part).items()}]
+        return {name: evaluated(x) for name, x in part.items()} if isinstance(part, Mapping) else part
+
+    def bend(utility: Callable) -> Any:
+        """The engine takes two derivatives of utility, and the user may have written their rules."""
+        given = inputs(utility)
+        total = lambda moving: sum(per_member(utility, given | moving, 1))
+        moving = {name: x for name, x in given.items() if name not in whole}
+        return jax.jvp(jax.grad(total), (moving,), (moving,))
+
+    bends = [bend(household.utility) for household in kinds.values()]
+    return [model.grids, varying_by_age(model), evaluated(economy), bends]
