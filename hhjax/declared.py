@@ -60,7 +60,7 @@ from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
 from hhjax.numerics.compiler import warn_of_faulty_sums
 from hhjax.numerics.smoothing import with_slope_of
-from hhjax.numerics.tracing import without_collecting_garbage
+from hhjax.numerics.tracing import is_traced, without_collecting_garbage
 from hhjax.panel import Panel, make_panel
 from hhjax.programs import run_on_tables
 from hhjax.progress import progress_bar, tick
@@ -177,7 +177,12 @@ def method_for(solver: Solver, method: Method | str) -> Method:
 
 
 def _solve_and_tick(
-    progress: bool, model: Model, tables: dict[str, Tables], cell: Array, smoothing: Smoothing, _: None = None
+    progress: bool,
+    model: Model,
+    tables: dict[str, Tables],
+    cell: Array,
+    smoothing: Smoothing | None,
+    _: None = None,
 ) -> Outlook:
     outlook = solve_cell(model, tables, cell, smoothing)
     if progress:
@@ -185,18 +190,20 @@ def _solve_and_tick(
     return outlook
 
 
-@partial(jax.jit, static_argnames="progress")
-def _solve(model: Model, tables: dict[str, Tables], smoothing: Smoothing, progress: bool) -> Outlook:
+@partial(jax.jit, static_argnames=("progress", "differentiable"))
+def _solve(
+    model: Model, tables: dict[str, Tables], smoothing: Smoothing, progress: bool, differentiable: bool
+) -> Outlook:
     def work(shared: tuple, cells: Array) -> Outlook:
         return jax.lax.map(lambda k: _solve_and_tick(progress, shared[0], shared[1], k, shared[2]), cells)
 
-    cells = outline(model).cells
-    return on_devices(work, arrange(cells)[0], (model, tables, smoothing), jnp.asarray(cell_of_slot(cells)))
+    cells, shared = outline(model).cells, (model, tables, smoothing if differentiable else None)
+    return on_devices(work, arrange(cells)[0], shared, jnp.asarray(cell_of_slot(cells)))
 
 
 @jax.jit
 def _simulate(
-    model: Model, arrays: Solved, population: Population, key: Array, smoothing: Smoothing, leg: Leg
+    model: Model, arrays: Solved, population: Population, key: Array, smoothing: Smoothing | None, leg: Leg
 ) -> Simulated:
     seating, given = population.seating, population.given
     stored, kept = fit_slots(arrays.outlook, seating.slot_cells), lambda *arguments: arguments[-1]
@@ -222,8 +229,9 @@ def simulate_leg(
     check_memory(model, keep_all_cells=True, households=population.size)
     lives = entering_lives(model, population, key) if lives is None else lives
     leg: Any = (np.int32(first), np.int32(end), lives)
+    for_slopes = smoothing if is_traced((model, arrays, population, lives)) else None
     with without_collecting_garbage():
-        record, _, lives, _ = _simulate(model, arrays, population, key, smoothing, Leg(*leg))
+        record, _, lives, _ = _simulate(model, arrays, population, key, for_slopes, Leg(*leg))
     lives = jax.tree.map(to_this_process, lives)
     assert lives is not None
     seats = find_seats(to_one_device(record.number), population.size)
@@ -240,13 +248,13 @@ def checked_panel(model: Model, record: Record, population: Population, smoothin
     return _panel(model, record, population, smoothing)
 
 
-def _solve_and_simulate(progress: bool, inputs: tuple, waver: bool) -> Simulated:
-    model, tables, population, key, smoothing = inputs
+def _solve_and_simulate(progress: bool, inputs: tuple, smoothing: Smoothing | None, waver: bool) -> Simulated:
+    model, tables, population, key = inputs
     solve_now, seating, given = partial(_solve_and_tick, progress), population.seating, population.given
     return simulate_all(model, tables, solve_now, None, seating, given, key, smoothing, waver=waver)
 
 
-@partial(jax.jit, static_argnames=("summary", "progress"))
+@partial(jax.jit, static_argnames=("summary", "progress", "differentiable"))
 def _moments(
     model: Model,
     tables: dict[str, Tables],
@@ -255,15 +263,18 @@ def _moments(
     smoothing: Smoothing,
     summary: Summary | None,
     progress: bool,
+    differentiable: bool,
 ) -> tuple[Moments, dict[str, Array], Array]:
     def unseat(record: Record) -> Record:
         record = on_every_device(record, population.seating.devices)
         seats = find_seats(record.number, population.size)
         return jax.tree.map(lambda x: by_household(x, seats), record)
 
-    inputs, run = (model, tables, population, key, smoothing), partial(_solve_and_simulate, progress)
-    has_options = bool(waver_names(Period(model, 0, 0)))
-    simulated = simulate_for_moments(inputs, simulate=run) if has_options else run(inputs, waver=False)
+    inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress)
+    if differentiable and waver_names(Period(model, 0, 0)):
+        simulated = simulate_for_moments(inputs, smoothing, simulate=run)
+    else:
+        simulated = run(inputs, smoothing if differentiable else None, waver=False)
     record, first_bad = unseat(simulated.record), simulated.first_bad
     sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT))
     moments_of = jax.jit(lambda rows: summarise(_panel(model, rows, population, smoothing), summary, sound))

@@ -13,8 +13,8 @@ from hhjax.declaration.model import Model
 from hhjax.engine.devices import whole_on
 from hhjax.engine.diagnosis import check_tables
 from hhjax.engine.tables import Tables
-from hhjax.engine.tabulation import tabulate_all
-from hhjax.files.traces import Trace, keeps_traces, kept_trace, surroundings
+from hhjax.engine.tabulation import table_shapes, tabulate_all
+from hhjax.files.traces import keeps_traces, kept_trace, surroundings
 from hhjax.method import Method
 from hhjax.numerics.staging import block_elements
 from hhjax.numerics.tracing import is_traced, without_collecting_garbage
@@ -22,7 +22,7 @@ from hhjax.numerics.tracing import is_traced, without_collecting_garbage
 
 class _Program(NamedTuple):
     run: Callable
-    lower: Callable[..., jax.stages.Lowered]
+    lowered: jax.stages.Lowered
 
 
 _ready: dict[Any, tuple[Callable, Callable]] = {}
@@ -31,13 +31,15 @@ _ready: dict[Any, tuple[Callable, Callable]] = {}
 def run_on_tables(
     program: Any, model: Model, method: Method, *rest: Any, users_code: Callable[[], str], **static: Any
 ) -> tuple[dict[str, Tables], Any]:
-    """The checked tables, and the jitted `program(model, tables, *rest, **static)`.
+    """The checked tables, and the jitted `program(model, tables, *rest, **static, differentiable)`.
 
     `users_code` gives the fingerprint of all the user's code that the program runs.
     """
-    tabulate, run = partial(tabulate_all, method=method), partial(program, **static)
     # An array that is made under jit is traced, whatever the arguments are.
-    if not is_traced((model, rest, jnp.zeros(1) + 1)):
+    traced = is_traced((model, rest, jnp.zeros(1) + 1))
+    tabulate: Any = partial(tabulate_all, method=method)
+    run: Any = partial(program, **static, differentiable=traced)
+    if not traced:
         # A program that advances a bar calls back into this process.
         keep = keeps_traces() and not static["progress"]
         leaves, structure = jax.tree.flatten((model, rest))
@@ -62,28 +64,26 @@ def _name(users_code: Callable[[], str], method: Method, kinds: tuple) -> str | 
 
 
 def _compile(tabulate: partial, run: partial, model: Model, rest: tuple, name: str | None) -> tuple:
-    """Half of compiling a program keeps only one core busy, so the tables are compiled beside it.
+    """Half of compiling the program keeps only one core busy, so the tables are made ready beside it.
 
     JAX keeps the results for the calls that follow.
     """
-    first, tables = _prepare(tabulate, name, model)
-    second, _ = _prepare(run, name, model, tables, *rest)
+    large = _lower(run, name, lambda: (model, table_shapes(model, **tabulate.keywords), *rest))
     with ThreadPoolExecutor(1) as pool:
-        beside = pool.submit(second.lower().compile)
-        first.lower().compile()
+        beside = pool.submit(large.lowered.compile)
+        small = _lower(tabulate, name, lambda: (model,))
+        small.lowered.compile()
         beside.result()
-    return first.run, second.run
+    return small.run, large.run
 
 
-def _prepare(program: partial, name: str | None, *inputs: Any) -> tuple[_Program, Any]:
-    """A program and the shapes of its result."""
+def _lower(program: partial, name: str | None, inputs: Callable[[], tuple]) -> _Program:
     jitted: Any = program.func
     if name is None:
-        traced = jitted.trace(*inputs, **program.keywords)
-        return _Program(program, traced.lower), traced.out_info
-    trace: Trace = kept_trace(jitted.__name__.strip("_"), name, program, *inputs)
+        return _Program(program, jitted.lower(*inputs(), **program.keywords))
+    trace = kept_trace(jitted.__name__.strip("_"), name, program, inputs)
     flat = jax.jit(trace.program.call, **whole_on(trace.program.nr_devices))
-    traced = flat.trace(*jax.tree.leaves(inputs))
-    return _Program(lambda *inputs: trace.filled(flat(*jax.tree.leaves(inputs))), traced.lower), trace.filled(
-        traced.out_info
+    run = lambda *arguments: trace.filled(flat(*jax.tree.leaves(arguments)))
+    return _Program(
+        run, flat.lower(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in trace.program.in_avals))
     )

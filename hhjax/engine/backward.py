@@ -46,14 +46,20 @@ def _typical_worth(couple: Problem, outside: Array) -> Array:
     return jnp.mean(jnp.abs(rise)) / jnp.log(nodes[middle + 1] / nodes[middle])
 
 
-def solve_cell(model: Model, all_tables: dict[str, Tables], cell: Array, smoothing: Smoothing) -> Outlook:
+def solve_cell(
+    model: Model, all_tables: dict[str, Tables], cell: Array, smoothing: Smoothing | None
+) -> Outlook:
+    """With no `smoothing`, the work that only derivatives need is not even traced."""
+
     @partial(recomputed, keep=(SEARCH_RESULT, BEST_VALUE))
     def step(expected: dict[str, Array], t: Array) -> tuple[dict[str, Array], Outlook]:
         period, tables = Period(model, t, cell), tables_at(all_tables, t)
         continuation, values = {}, {}
         for status, problem in period.problems.items():
             future = discounted(problem, expected[status])
-            channels = solve_values(problem, tables[status], future, smoothing.choice)
+            channels = solve_values(
+                problem, tables[status], future, None if smoothing is None else smoothing.choice
+            )
             channels = checkpoint_name(channels, BEST_VALUE)
             continuation[status] = jnp.moveaxis(future[0], 1 + len(problem.passive), -1)
             values[status] = jnp.stack(as_members(as_column(problem.weights, future[0]), channels))
@@ -66,7 +72,7 @@ def solve_cell(model: Model, all_tables: dict[str, Tables], cell: Array, smoothi
                 :, None
             ]
             surplus = values[MARRIED] - outside
-            bandwidth = smoothing.divorce * _typical_worth(couple, outside)
+            bandwidth = None if smoothing is None else smoothing.divorce * _typical_worth(couple, outside)
             values[MARRIED] = value_of_entering_married(couple, surplus, outside, bandwidth)
             surplus = jnp.moveaxis(surplus, (0, 1), (-2, -1))
             for sex in SEXES if meeting_of(period) else ():

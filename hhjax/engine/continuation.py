@@ -44,7 +44,7 @@ def _shock_matrix(problem: Problem, name: str, nodes: Array) -> Array:
 
 
 def value_of_entering_married(
-    couple: Problem, surplus: Members, outside: Members, bandwidth: Array
+    couple: Problem, surplus: Members, outside: Members, bandwidth: Array | None
 ) -> Members:
     """Each spouse's value before bargaining, and before the shock to the resolved state."""
     marriage = marriage_of(couple.period)

@@ -7,6 +7,7 @@ Tracing sees through helpers, globals and data files, which a look at the source
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -50,7 +51,7 @@ def _arrays_in(found: Any, layout: list[str]) -> list[Array]:
 def declaration_text(model: Model, n: int = 0) -> str:
     """All that the engine can learn of `model`, whatever its parameters, if it simulates `n` households."""
     numbers = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((), jnp.int32)
-    return trace_text(lambda *inputs: _declared(*inputs, n), model, *numbers, jax.random.key(0))
+    return trace_text(partial(_declared, n=n), model, *numbers, jax.random.key(0))
 
 
 def _declared(model: Model, real: Float[Array, ""], t: Int[Array, ""], key: Array, n: int) -> list:

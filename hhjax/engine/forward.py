@@ -61,7 +61,7 @@ class _Common(NamedTuple):
 
     model: Model
     tables: dict[str, Tables]
-    smoothing: Smoothing
+    smoothing: Smoothing | None
     lives: Lives
     span: tuple[Array, Array] | None
     bits: Int[Array, "periods draws n"]
@@ -143,12 +143,12 @@ def first_lives(model: Model, seating: Seating, given: dict[str, Array], key: Ar
 def simulate_all(
     model: Model,
     tables: dict[str, Tables],
-    outlook_of: Callable[[Model, dict[str, Tables], Array, Smoothing, Any], Outlook],
+    outlook_of: Callable[[Model, dict[str, Tables], Array, Smoothing | None, Any], Outlook],
     stored: Any,
     seating: Seating,
     given: dict[str, Array],
     key: Array,
-    smoothing: Smoothing,
+    smoothing: Smoothing | None,
     leg: Leg | None = None,
     waver: bool = False,
 ) -> Simulated:
@@ -175,7 +175,8 @@ def simulate_all(
             outlook = outlook_of(common.model, common.tables, cell, common.smoothing, kept)
             runs = [(common, outlook)]
             if waver:
-                runs.insert(0, lax.stop_gradient((common._replace(bits=common.bits[:, :shocks]), outlook)))
+                exact = common._replace(bits=common.bits[:, :shocks], smoothing=None)
+                runs.insert(0, lax.stop_gradient((exact, outlook)))
             done = [
                 _simulate_cell(shared, cell, ahead, members, places, record, nash_at_first)
                 for (shared, ahead), record in zip(runs, results, strict=True)

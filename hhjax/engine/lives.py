@@ -61,7 +61,7 @@ def _near_a_switch(
     return jax.tree.map(lambda a, b: mix(a, b, lead), consequences(held), consequences(rival))
 
 
-def _act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Array) -> _Conduct:
+def _act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Array | None) -> _Conduct:
     problem, tastes = policy.problem, None
     if problem.household.taste_shock is not None:
         uniform = jnp.stack([draws[draw_name(problem, f"taste {k}")] for k in range(problem.options)])
@@ -86,7 +86,7 @@ def _act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Ar
     scale = policy.tables.scale(
         best.plan.C, rows_of(problem, states | problem.choice_indices(best.option), mu)
     )
-    if runner_up:
+    if runner_up and bandwidth is not None:
         chance = draws.get(waver_names(problem.period)[problem.status])
         columns, chosen, ends = _near_a_switch(consequences, best, runner_up[0], bandwidth * scale, chance)
     else:
@@ -128,7 +128,7 @@ def _flags(policy: Policy, columns: Mapping[str, Values]) -> Array:
 
 
 def _take_turn(
-    policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Array, needed: Array
+    policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Array | None, needed: Array
 ) -> _Turn:
     """One status's period. It is all zeros for the households that do not need it."""
 
@@ -147,23 +147,22 @@ def live(
     policies: Mapping[str, Policy],
     standing: Standing | Lives,
     draws: Draws,
-    smoothing: Smoothing,
+    smoothing: Smoothing | None,
 ) -> tuple[Lives, Record]:
     """Choose, given the outcome of any bargaining, and draw the shocks that begin the next period."""
     main, lives = period.main, standing if isinstance(standing, Lives) else standing.lives
     mu, married, together, both = lives.mu, lives.married, lives.married > 0, jnp.array(False)
     if isinstance(standing, Standing):
         together, both = standing.together, is_differentiated(standing.stay.margin)
-    turn = _take_turn(
-        policies[main.status], lives.states[main.status], mu, draws, smoothing.choice, together | both
-    )
+    choice = None if smoothing is None else smoothing.choice
+    turn = _take_turn(policies[main.status], lives.states[main.status], mu, draws, choice, together | both)
     columns, chosen, states = dict(turn.columns), dict(turn.chosen), {main.status: turn.next_states}
     flags, weight = jnp.where(together, turn.flags, 0), jnp.where(together, score(turn.likelihood), 1)
     growth = turn.growth
     columns |= {"growth": lives.growth} if has_growth(period) else {}
 
     if isinstance(standing, Standing):
-        bandwidth = smoothing.divorce * turn.scale
+        bandwidth = None if smoothing is None else smoothing.divorce * turn.scale
         married = lives.married * indicator(*standing.stay, bandwidth)
         columns["divorce"] = lives.married - married
         if standing.wed is not None:
@@ -178,7 +177,7 @@ def live(
                 for k, x in lives.states[single.status].items()
             }
             turn = _take_turn(
-                policies[single.status], own, jnp.ones_like(mu), draws, smoothing.choice, ~together | both
+                policies[single.status], own, jnp.ones_like(mu), draws, choice, ~together | both
             )
             states[single.status] = turn.next_states
             flags |= jnp.where(together, 0, turn.flags)

@@ -41,7 +41,6 @@ def divorce_costs(period: Period, states: States) -> list[Array]:
 def value_at(problem: Problem, values: Float[Array, "1 *states"], states: States) -> Array:
     """A single's value between nodes: shape-preserving in assets and cubic in other states."""
     nodes, axis = problem.asset_nodes, problem.axes.index(problem.asset)
-    states = dict(zip(states, jnp.broadcast_arrays(*states.values()), strict=True))
     rises = jnp.moveaxis(slopes(nodes, jnp.moveaxis(values[0], axis, 0)), 0, axis)
     line = linear_stencil(nodes, states[problem.asset])
     stencils = problem.stencils(states)

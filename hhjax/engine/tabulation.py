@@ -1,6 +1,6 @@
 """Building the within-period tables."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -31,7 +31,19 @@ from hhjax.numerics.roots import tolerance
 from hhjax.numerics.staging import stage
 
 
-def tabulate(problem: Problem, method: Method) -> Tables:
+def _point(problem: Problem, held: dict[str, Array], mu: Array, C: Array) -> tuple:
+    allocation, each = solve_within_period(problem, problem.variables(held), mu, C)
+    amounts = allocation.amounts
+    groups = (problem.household.spending, *problem.household.endowments)
+    shares = jnp.array([amounts[use] / sum(amounts[x] for x in group) for group in groups for use in group])
+    return allocation.value, allocation.marginal[0], each[0] - each[-1], shares, allocation.converged
+
+
+def _like_a_point(problem: Problem, _: Any, mu: Array, C: Array) -> tuple:
+    return C, C, C, jnp.zeros(len(problem.uses)), C > 0
+
+
+def _tabulate(problem: Problem, method: Method, point: Callable) -> Tables:
     count = problem.period.model.grids["C"]
     assert isinstance(count, int)
     first, last = (jnp.log(jnp.asarray(x, float)) for x in problem.household.consumption_range)
@@ -39,18 +51,9 @@ def tabulate(problem: Problem, method: Method) -> Tables:
     C = jnp.exp(first + step * jnp.arange(count))
     held, mu_node = row_conditions(problem)
 
-    def point(held: dict[str, Array], mu: Array, C: Array) -> tuple:
-        allocation, each = solve_within_period(problem, problem.variables(held), mu, C)
-        amounts = allocation.amounts
-        groups = (problem.household.spending, *problem.household.endowments)
-        shares = jnp.array(
-            [amounts[use] / sum(amounts[x] for x in group) for group in groups for use in group]
-        )
-        return allocation.value, allocation.marginal[0], each[0] - each[-1], shares, allocation.converged
-
     # One batch of all rows and nodes traces in half the time of one within another.
     held, mu = jax.tree.map(lambda x: jnp.repeat(x, count), (held, problem.weights[mu_node]))
-    found = jax.vmap(point)(held, mu, jnp.tile(C, len(mu_node)))
+    found = jax.vmap(partial(point, problem))(held, mu, jnp.tile(C, len(mu_node)))
     level, marginal, gap, shares, converged = (x.reshape(len(mu_node), count, *x.shape[1:]) for x in found)
     falling = jnp.diff(marginal, axis=1, prepend=jnp.inf) < 0
     valid = converged & falling & (marginal > 0) & jnp.isfinite(gap)
@@ -129,10 +132,19 @@ def _varies_by_age(model: Model, status: str) -> bool:
 @partial(jax.jit, static_argnames="method")
 def tabulate_all(model: Model, method: Method) -> dict[str, Tables]:
     """Each status's tables, with a leading axis of periods that has length 1 if all are alike."""
+    return _tabulate_all(model, method, _point)
+
+
+def table_shapes(model: Model, method: Method) -> dict[str, Tables]:
+    """The shapes of `tabulate_all`, in a fifth of the time that tracing it takes."""
+    return jax.eval_shape(partial(_tabulate_all, method=method, point=_like_a_point), model)
+
+
+def _tabulate_all(model: Model, method: Method, point: Callable) -> dict[str, Tables]:
     periods = declare_at(model, 0).periods
 
     def by_period(status: str) -> Tables:
-        build = lambda t: tabulate(Period(model, t, 0).problems[status], method)
+        build = lambda t: _tabulate(Period(model, t, 0).problems[status], method, point)
         if _varies_by_age(model, status):
             return jax.lax.map(build, jnp.arange(periods))
         return jax.tree.map(lambda x: x[None], build(0))

@@ -46,7 +46,9 @@ def as_members(mu: Array, channels: Channels) -> list[Array]:
     return [channels[0] + (1 - mu) * channels[1], channels[0] - mu * channels[1]]
 
 
-def solve_values(problem: Problem, tables: Tables, continuation: Channels, bandwidth: Array) -> Channels:
+def solve_values(
+    problem: Problem, tables: Tables, continuation: Channels, bandwidth: Array | None
+) -> Channels:
     """Optimise at every node, in blocks of passive states that fit the cache.
 
     In a block, assets lead and the other states trail as one contiguous batch.
@@ -123,7 +125,7 @@ def _solve_block(
     resources: Float[Array, "assets options points"],
     corner: Float[Array, "assets options points"],
     bonus: list[Float[Array, "options points"]],
-    bandwidth: Array,
+    bandwidth: Array | None,
 ) -> list[Float[Array, "assets points"]]:
     assets, options, points = resources.shape
     saver = Saver(problem, tables, tables.method.allocation)
@@ -160,7 +162,7 @@ def _solve_block(
 
     best, *runner_up = finalists(problem, found, bonus[0])
     values, scale = look_closely(best)
-    if runner_up and problem.members == 2:
+    if runner_up and problem.members == 2 and bandwidth is not None:
         # The couple is indifferent where it switches option, but each spouse's value jumps.
         rival, _ = look_closely(runner_up[0], moving=False)
         values[1] = switch(values[1], rival[1], in_bandwidths(values[0] - rival[0], bandwidth * scale))

@@ -8,20 +8,24 @@ from there. It shares the solve and the shocks with the exact one, and runs only
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 
 from hhjax.engine.forward import Simulated
+from hhjax.smoothing import Smoothing
 
 
 @eqx.filter_custom_jvp
-def simulate_for_moments(inputs: Any, *, simulate: Callable[..., Simulated]) -> Simulated:
-    """`simulate(inputs, waver)`. Where no derivative is taken, the exact record stands for both."""
-    exact = simulate(inputs, waver=False)
+def simulate_for_moments(
+    inputs: Any, smoothing: Smoothing, *, simulate: Callable[..., Simulated]
+) -> Simulated:
+    """`simulate(inputs, smoothing, waver)`. Where no derivative is taken, the exact record stands for both."""
+    exact = simulate(inputs, None, waver=False)
     return exact._replace(wavering=exact.record)
 
 
 @simulate_for_moments.def_jvp
 def _both(primals: tuple, tangents: tuple, *, simulate: Callable[..., Simulated]) -> tuple[Simulated, Any]:
-    return eqx.filter_jvp(lambda inputs: simulate(inputs, waver=True), primals, tangents)
+    return eqx.filter_jvp(partial(simulate, waver=True), primals, tangents)

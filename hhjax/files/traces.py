@@ -46,12 +46,12 @@ def surroundings() -> str:
     return repr([solver_stamp(), versions, options, jax.default_backend(), jax.device_count()])
 
 
-def kept_trace(name: str, key: str, function: Callable, *inputs: Any) -> Trace:
-    """The trace that is stored under `key`, or else a new one of `function`, which is then stored."""
+def kept_trace(name: str, key: str, function: Callable, inputs: Callable[[], tuple]) -> Trace:
+    """The trace that is stored under `key`, or else a new one of `function(*inputs())`, which is then stored."""
     assert _folder is not None
     path = _folder / f"{name}-{digest([surroundings(), key])}-trace"
     if (trace := _read(path)) is None:
-        trace = _trace(function, inputs)
+        trace = _trace(function, inputs())
         _write(path, trace)
     return trace
 
@@ -62,7 +62,7 @@ def _trace(function: Callable, inputs: tuple) -> Trace:
 
     def flat(*leaves: Any) -> list:
         found, result = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
-        results.append(result.unflatten(range(len(found))))
+        results.append(jax.tree.unflatten(result, range(len(found))))
         return found
 
     exported = jax.export.export(jax.jit(flat))(*leaves)

@@ -158,7 +158,7 @@ def bargain(
 
 
 def surpluses_kept(
-    commitment: str, nodes: Nodes, S_w: Surplus, S_m: Surplus, power: ArrayLike, bandwidth: Array
+    commitment: str, nodes: Nodes, S_w: Surplus, S_m: Surplus, power: ArrayLike, bandwidth: Array | None
 ) -> list[Surplus]:
     """What `bargain` leaves of each spouse's surplus, from every node: nothing where they part."""
     if commitment == "limited":

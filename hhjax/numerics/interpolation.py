@@ -16,7 +16,9 @@ from jaxtyping import Array, Float, Int, Shaped
 from hhjax.numerics.partials import by_partials
 from hhjax.numerics.staging import stage
 
-_MOST_CELLS_TO_COMPARE = 40
+_MOST_CELLS_TO_COMPARE = 16
+# Up to so many comparisons take less time to run than a faster search takes to compile.
+_FEW_COMPARISONS = 2**13
 
 
 class Stencil(NamedTuple):
@@ -83,6 +85,8 @@ def as_column(row: Shaped[Array, " n"], like: Shaped[Array, "m *batch"]) -> Arra
 
 def _count_passed(nodes: Float[Array, " n"], x: Float[Array, "*points"]) -> Int[Array, "*points"]:
     cell, cells = jnp.zeros(jnp.shape(x), jnp.int32), len(nodes) - 1
+    if cell.size * cells <= _FEW_COMPARISONS:
+        return jnp.sum(nodes[1:-1, None] <= jnp.ravel(x)[None], axis=0, dtype=jnp.int32).reshape(cell.shape)
     if cells <= _MOST_CELLS_TO_COMPARE:
         return total([cell, *((nodes[k] <= x).astype(jnp.int32) for k in range(1, cells))])
     # The steps may fall in different kernels. If each rounded `x` in its own way, one could
@@ -127,7 +131,8 @@ def _cubic_pieces(nodes: Float[Array, " n"]) -> Float[Array, "4 pieces 4"]:
     starts = np.clip(np.arange(-2, count - 1), 0, count - 4)
     # For piece p and weight k: the node's own distance, then that of the other three.
     order = (np.arange(4)[:, None] + np.arange(4)) % 4
-    own, a, b, c = (nodes[starts[:, None] + order[:, i]] - nodes[starts, None] for i in range(4))
+    around = pick(nodes, jnp.asarray(starts[None, :, None] + order[:, None], jnp.int32))
+    own, a, b, c = jnp.unstack(around - around[:1, :, :1])
     cubic = jnp.stack([-a * b * c, a * b + a * c + b * c, -(a + b + c), jnp.ones_like(a)])
     cubic /= (own - a) * (own - b) * (own - c)
     # At an end, weight k is the line from one at its own node to zero at its partner's.

@@ -72,9 +72,11 @@ def in_bandwidths(gap: Values, bandwidth: Values) -> Values:
     return gap * jnp.where(bandwidth > 0, 1 / jnp.where(bandwidth > 0, bandwidth, 1), 0)
 
 
-def indicator(holds: Bool[Array, "*points"], margin: Values, bandwidth: Values) -> Values:
-    """One where `holds`, else zero, with a derivative as `margin` rises through zero."""
+def indicator(holds: Bool[Array, "*points"], margin: Values, bandwidth: Values | None) -> Values:
+    """One where `holds`, else zero. Given a bandwidth, it has a derivative as `margin` rises through zero."""
     value = holds.astype(margin.dtype)
+    if bandwidth is None:
+        return value
     return switch(value, 1 - value, in_bandwidths(jnp.where(holds, margin, -margin), bandwidth))
 
 
