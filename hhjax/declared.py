@@ -60,7 +60,7 @@ from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
 from hhjax.numerics.compiler import warn_of_faulty_sums
 from hhjax.numerics.smoothing import with_slope_of
-from hhjax.numerics.tracing import is_traced, without_collecting_garbage
+from hhjax.numerics.tracing import is_traced, tracing_quickly
 from hhjax.panel import Panel, make_panel
 from hhjax.programs import run_on_tables
 from hhjax.progress import progress_bar, tick
@@ -230,7 +230,7 @@ def simulate_leg(
     lives = entering_lives(model, population, key) if lives is None else lives
     leg: Any = (np.int32(first), np.int32(end), lives)
     for_slopes = smoothing if is_traced((model, arrays, population, lives)) else None
-    with without_collecting_garbage():
+    with tracing_quickly():
         record, _, lives, _ = _simulate(model, arrays, population, key, for_slopes, Leg(*leg))
     lives = jax.tree.map(to_this_process, lives)
     assert lives is not None

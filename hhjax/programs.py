@@ -1,23 +1,25 @@
 """The first call of the engine's large programs, most of which is tracing and compiling."""
 
+import inspect
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from hhjax.declaration.model import Model
 from hhjax.engine.devices import whole_on
 from hhjax.engine.diagnosis import check_tables
+from hhjax.engine.outline import outline
 from hhjax.engine.tables import Tables
 from hhjax.engine.tabulation import table_shapes, tabulate_all
 from hhjax.files.traces import keeps_traces, kept_trace, surroundings
 from hhjax.method import Method
+from hhjax.numerics.compiler import quick_compiling
 from hhjax.numerics.staging import block_elements
-from hhjax.numerics.tracing import is_traced, without_collecting_garbage
+from hhjax.numerics.tracing import is_traced, tracing_quickly
 
 
 class _Program(NamedTuple):
@@ -43,11 +45,11 @@ def run_on_tables(
         # A program that advances a bar calls back into this process.
         keep = keeps_traces() and not static["progress"]
         leaves, structure = jax.tree.flatten((model, rest))
-        kinds = (structure, *((np.shape(x), x.dtype) for x in leaves))
+        kinds = (structure, *((x.shape, x.dtype) for x in leaves))
         key = (program, method, *static.values(), kinds, keep and surroundings())
         if key not in _ready:
-            with without_collecting_garbage():
-                name = _name(users_code, method, kinds) if keep else None
+            with tracing_quickly():
+                name = _name(users_code, method, kinds, outline(model)) if keep else None
                 _ready[key] = _compile(tabulate, run, model, rest, name)
         tabulate, run = _ready[key]
     tables = tabulate(model)
@@ -55,9 +57,10 @@ def run_on_tables(
     return tables, run(model, tables, *rest)
 
 
-def _name(users_code: Callable[[], str], method: Method, kinds: tuple) -> str | None:
+def _name(users_code: Callable[[], str], *settings: Any) -> str | None:
+    """What tells a kept program from all others, or None if it cannot be kept."""
     try:
-        return repr([users_code(), method, kinds, block_elements()])
+        return repr([users_code(), settings, block_elements()])
     except Exception:
         # Code that cannot be exported is traced in each process, and a mistake in it is reported there.
         return None
@@ -71,19 +74,25 @@ def _compile(tabulate: partial, run: partial, model: Model, rest: tuple, name: s
     large = _lower(run, name, lambda: (model, table_shapes(model, **tabulate.keywords), *rest))
     with ThreadPoolExecutor(1) as pool:
         beside = pool.submit(large.lowered.compile)
-        small = _lower(tabulate, name, lambda: (model,))
+        small = _lower(tabulate, name, lambda: (model,), **quick_compiling())
         small.lowered.compile()
         beside.result()
     return small.run, large.run
 
 
-def _lower(program: partial, name: str | None, inputs: Callable[[], tuple]) -> _Program:
-    jitted: Any = program.func
+def _lower(program: partial, name: str | None, inputs: Callable[[], tuple], **options: Any) -> _Program:
+    function = inspect.unwrap(program.func)
     if name is None:
-        return _Program(program, jitted.lower(*inputs(), **program.keywords))
-    trace = kept_trace(jitted.__name__.strip("_"), name, program, inputs)
-    flat = jax.jit(trace.program.call, **whole_on(trace.program.nr_devices))
-    run = lambda *arguments: trace.filled(flat(*jax.tree.leaves(arguments)))
-    return _Program(
-        run, flat.lower(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in trace.program.in_avals))
-    )
+        jitted = _outermost(function, *program.keywords, **options)
+        return _Program(partial(jitted, **program.keywords), jitted.lower(*inputs(), **program.keywords))
+    # Not through jit, whose own trace may be from before an edit that the name already shows.
+    trace = kept_trace(function.__name__.strip("_"), name, partial(function, **program.keywords), inputs)
+    flat = jax.jit(trace.program.call, compiler_options=options, **whole_on(trace.program.nr_devices))
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in trace.program.in_avals]
+    return _Program(lambda *arguments: trace.filled(flat(*jax.tree.leaves(arguments))), flat.lower(*shapes))
+
+
+@cache
+def _outermost(function: Callable, *static: str, **options: Any) -> Any:
+    """Only a program that is not inside another can have compiler options."""
+    return jax.jit(function, static_argnames=static, compiler_options=options)

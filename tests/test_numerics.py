@@ -100,12 +100,13 @@ def test_expectations_match_lognormal_moments():
 
 
 @pytest.mark.parametrize("count", [25, 49, 97, 241])
-def test_shocks_that_land_on_nodes_take_those_nodes_values(count):
+@pytest.mark.parametrize("copies", [1, 5])
+def test_shocks_that_land_on_nodes_take_those_nodes_values(count, copies):
     # XLA's usual code generator rounds x + sigma z in one way in some kernels, and in another in others.
     usual = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
     nodes, rule = np.linspace(-3, 3, count), (np.arange(-5.0, 6) / 0.4 / 4, np.full(11, 1 / 11))
     matrix = lambda sigma, now, later: transition_matrix(now, later, lambda x, z: x + sigma * z, rule)
-    now = np.linspace(-1.5, 1.5, 7)
+    now = np.tile(np.linspace(-1.5, 1.5, 7), copies)
     got = jax.jit(matrix, compiler_options=usual)(0.4, now, nodes)
     reached = now[:, None, None] + 0.4 * rule[0][None, :, None]
     on_a_node = np.isclose(reached, nodes[None, None], rtol=0, atol=1e-12)
@@ -179,3 +180,12 @@ def test_a_formula_has_the_same_derivatives_by_its_partials(mode, moving):
     arguments = (rng.normal(size=(4, 1)), (rng.normal(size=3), 0.7), jnp.array([1, 2, 3]))
     found, plain = (jax.jit(mode(f, moving))(*arguments) for f in (by_partials(formula), formula))
     jax.tree.map(lambda x, y: assert_allclose(x, y, atol=1e-14), found, plain)
+
+
+@pytest.mark.parametrize(("count", "points"), [(2, 5), (12, 50), (12, 5000), (33, 5000)])
+def test_each_search_for_a_cell_agrees_with_numpy(count, points):
+    rng = np.random.default_rng(0)
+    nodes = np.sort(rng.normal(size=count))
+    x = np.concatenate([nodes, 2 * rng.normal(size=points)])
+    expected = np.clip(np.searchsorted(nodes, x, side="right") - 1, 0, count - 2)
+    np.testing.assert_array_equal(linear_stencil(nodes, x).start, expected)

@@ -21,7 +21,7 @@ from hhjax.smoothing import Smoothing
 def simulate_for_moments(
     inputs: Any, smoothing: Smoothing, *, simulate: Callable[..., Simulated]
 ) -> Simulated:
-    """`simulate(inputs, smoothing, waver)`. Where no derivative is taken, the exact record stands for both."""
+    """`simulate(inputs, smoothing, waver)`. Without a derivative, the exact record stands for both."""
     exact = simulate(inputs, None, waver=False)
     return exact._replace(wavering=exact.record)
 

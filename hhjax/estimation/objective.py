@@ -17,7 +17,7 @@ from hhjax.estimation.free import Free, Vector
 from hhjax.estimation.moments import moments
 from hhjax.estimation.targets import match_moments
 from hhjax.method import Method
-from hhjax.numerics.tracing import without_collecting_garbage
+from hhjax.numerics.tracing import tracing_quickly
 from hhjax.simulation import as_key
 from hhjax.smoothing import Smoothing
 from hhjax.solver import Population, Summary
@@ -102,11 +102,11 @@ class Simulator:
         blocks = -(-count // solver_of(self.model).columns_that_fit(self.model, setting.population.size))
         directions = np.eye(count)[np.arange(blocks * -(-count // blocks)) % count].reshape(blocks, -1, count)
         push = partial(_push_forward, setting, as_arrays(self.free.unflatten(vector)))
-        with without_collecting_garbage():
+        with tracing_quickly():
             columns = [push(jax.vmap(self.free.unflatten)(jnp.asarray(x, float))) for x in directions]
         return np.concatenate(columns)[:count].T.astype(float)
 
-    @without_collecting_garbage()
+    @tracing_quickly()
     def gradient(self, vector: Vector, weights: Moments) -> Vector:
         """Of the weighted sum of the moments, by reverse mode."""
         return self.free.flatten(

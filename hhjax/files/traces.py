@@ -25,6 +25,9 @@ class Trace(NamedTuple):
     """The result's pytree, with a number for each leaf."""
 
     def filled(self, leaves: Any) -> Any:
+        # An export pins its results to their device, where they could not meet those that span several.
+        if self.program.nr_devices == 1 < jax.device_count():
+            leaves = jax.device_put(jax.device_get(leaves))
         return jax.tree.map(lambda k: leaves[k], self.result)
 
 
@@ -47,7 +50,7 @@ def surroundings() -> str:
 
 
 def kept_trace(name: str, key: str, function: Callable, inputs: Callable[[], tuple]) -> Trace:
-    """The trace that is stored under `key`, or else a new one of `function(*inputs())`, which is then stored."""
+    """The trace that is stored under `key`. If there is none, `function(*inputs())` is traced and stored."""
     assert _folder is not None
     path = _folder / f"{name}-{digest([surroundings(), key])}-trace"
     if (trace := _read(path)) is None:

@@ -3,6 +3,7 @@
 import os
 import warnings
 from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
@@ -31,6 +32,12 @@ def use_wide_vectors() -> None:
 def avoid_faulty_sums() -> None:
     if _HAS_FAULTY_SUMS:
         _request(_OWN_SUMS)
+
+
+def quick_compiling() -> dict[str, Any]:
+    """For a program whose time goes to the maths library: it compiles a third faster and runs as fast."""
+    older_generator = {"xla_cpu_use_fusion_emitters": False} if jaxlib_version < (0, 11) else {}
+    return {"xla_backend_optimization_level": 1, **older_generator} if on_cpu() else {}
 
 
 @cache

@@ -31,12 +31,13 @@ def _select(x: Sample, weight: Sample, share: Scalar) -> Scalar:
     counted = jnp.where(weight > 0, x, jnp.inf)
 
     # XLA writes out the terms of a sum before it adds them, so add slabs of them first.
-    slabs = stage([jnp.pad(a, (0, -len(a) % _SLABS)).reshape(_SLABS, -1) for a in (x, weight)])
+    padded = stage([jnp.pad(a, (0, -len(a) % _SLABS)) for a in (x, weight)])
 
     def narrow(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = to_value((low >> 1) + (high >> 1) + (low & high & 1))
-        below = stage(total([jnp.where(a <= middle, w, 0) for a, w in zip(*slabs, strict=True)]))
+        pairs = zip(*(jnp.split(a, _SLABS) for a in padded), strict=True)
+        below = stage(total([jnp.where(a <= middle, w, 0) for a, w in pairs]))
         enough = jnp.sum(below) >= target
         return jnp.where(enough, low, to_key(middle) + 1), jnp.where(enough, to_key(middle), high)
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+_SOURCE_LINES = "jax_traceback_in_locations_limit"
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -20,12 +22,18 @@ def known(tree: Any) -> Any:
 
 
 @contextmanager
-def without_collecting_garbage() -> Iterator[None]:
-    """Tracing makes millions of objects that live on, and searching among them takes a third of its time."""
-    was_on = gc.isenabled()
+def tracing_quickly() -> Iterator[None]:
+    """For the first call of a large program.
+
+    Tracing makes millions of objects that live on, and collecting among them takes a third of its time.
+    Carrying each operation's source lines through the compiler takes a tenth of that one's.
+    """
+    was_on, lines = gc.isenabled(), jax.config.values[_SOURCE_LINES]
     gc.disable()
+    jax.config.update(_SOURCE_LINES, 0)
     try:
         yield
     finally:
+        jax.config.update(_SOURCE_LINES, lines)
         if was_on:
             gc.enable()
