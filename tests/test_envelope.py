@@ -59,6 +59,9 @@ def test_the_envelope_is_the_brute_force_maximum(make, count):
         found = jax.jit(envelope)(grid, queries, corner)
         assert_allclose(found.value, expected[..., 0], atol=1e-12)
         assert np.array_equal(found.segment, expected[..., 1])
+    # So many that the search goes back to the contested queries alone.
+    many = jax.tree.map(lambda x: np.tile(x, (1, 6)), (grid, queries, corner))
+    assert np.array_equal(upper_envelope(*many).segment, np.tile(expected[..., 1], (1, 6)))
 
 
 @pytest.mark.parametrize("count", [60, 400])

@@ -4,6 +4,7 @@ Rows run along axis 0. Any further axes are a batch, so `vmap` and broadcasting 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) ->
     grid, resources, corner = lax.stop_gradient((grid, resources, corner))
     last = len(grid.resources) - 1
 
-    def value_on(segment: Segments) -> Queries:
+    def value_on(resources: Queries, corner: Queries, segment: Segments) -> Queries:
         left = jnp.clip(segment - 1, 0, last - 1)
         (m0, m1), (v0, v1), (w0, w1) = (takes(row, left, 2) for row in grid)
         width = m1 - m0
@@ -42,7 +43,8 @@ def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) ->
             segment == 0, corner, jnp.where(segment > last, beyond, jnp.where(width > 0, between, v0))
         )
 
-    return best_segment(grid.resources, resources, value_on)
+    among = lambda select: partial(value_on, select(resources), select(corner))
+    return best_segment(grid.resources, resources, partial(value_on, resources, corner), among)
 
 
 def optimal_savings(

@@ -4,9 +4,10 @@ Rows run along axis 0. Each of the three searches is the fastest for some length
 for a query within float32 rounding of a node, as the two for shorter rows compare in float32.
 """
 
+import math
 from collections.abc import Callable
-from functools import reduce
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +20,12 @@ from hhjax.numerics.staging import stage
 
 Queries = Float[Array, "queries *batch"]
 Segments = Int[Array, "queries *batch"]
+ValueOn = Callable[[Segments], Queries]
 
 # The groups fit one 32-bit mask. A group is read node by node, so bisection beats larger ones.
 _GROUPS, _LARGEST_GROUP = 32, 16
+# With fewer, a pass over all of them costs less than compiling a way to pick some out.
+_MANY_QUERIES = 2**14
 
 
 class Envelope(NamedTuple):
@@ -32,18 +36,72 @@ class Envelope(NamedTuple):
     """0 at the borrowing limit, k between nodes k - 1 and k, and their count past the last."""
 
 
+class _Progress(NamedTuple):
+    """Where the search stands for each query."""
+
+    best: Envelope
+    left: Array
+    """A bit mask, which is zero once all candidates have been tried."""
+    within: Any = None
+    """In a search by groups, the segments of the present one that are untried."""
+
+
+_Step = Callable[[Queries, ValueOn, _Progress], _Progress]
+
+
 def best_segment(
-    nodes: Float[Array, "nodes *batch"], resources: Queries, value_on: Callable[[Segments], Queries]
+    nodes: Float[Array, "nodes *batch"],
+    resources: Queries,
+    value_on: ValueOn,
+    value_among: Callable[[Callable[[Queries], Queries]], ValueOn] | None = None,
 ) -> Envelope:
-    """`upper_envelope` for a caller that values a segment only when asked."""
+    """`upper_envelope` for a caller that values a segment only when asked.
+
+    `value_among(select)` is `value_on` for the queries that `select` takes from an array of all.
+    """
     word = np.uint32 if len(nodes) < 32 else jax.dtypes.canonicalize_dtype(jnp.uint64).type
     if len(nodes) < jnp.iinfo(word).bits:
-        return _by_crossings(nodes, resources, value_on, word)
-    # These two compare a query in several kernels, which must all see the same rounding of it.
-    resources = stage(resources)
-    if len(nodes) < _GROUPS * _LARGEST_GROUP:
-        return _by_groups(nodes, resources, value_on)
-    return _by_runs(nodes, resources, value_on)
+        progress, step = _by_crossings(nodes, resources, value_on, word)
+    elif len(nodes) < _GROUPS * _LARGEST_GROUP:
+        # These two compare a query in several kernels, which must all see the same rounding of it.
+        resources = stage(resources)
+        progress, step = _by_groups(nodes, resources, value_on)
+    else:
+        return _by_runs(nodes, stage(resources), value_on)
+    if value_among is None or len(progress.left) < 32 or progress.left.size < _MANY_QUERIES:
+        return _finish(step, resources, value_on, progress)
+    return _finish_contested(step, resources, value_among, progress)
+
+
+def _finish(step: _Step, resources: Queries, value_on: ValueOn, progress: _Progress) -> Envelope:
+    return lax.while_loop(
+        lambda now: jnp.any(now.left != 0), partial(step, resources, value_on), progress
+    ).best
+
+
+def _finish_contested(
+    step: _Step, resources: Queries, value_among: Callable, progress: _Progress
+) -> Envelope:
+    """Few queries have a second candidate, so go back to those alone, a few in each row at a time."""
+    count, shape = len(progress.left), progress.left.shape
+    lanes, width = -(-count // 32), math.prod(shape[1:])
+    # A fold covers neighbouring queries, which this deals to different lanes.
+    padded = jnp.pad(progress.left, [(0, -count % lanes), *[(0, 0)] * (len(shape) - 1)])
+    contested = _as_bits([x != 0 for x in jnp.split(padded, len(padded) // lanes)])
+    lane, column = (jnp.arange(k, dtype=jnp.int32) for k in (lanes, width))
+
+    def revisit(state: tuple[Envelope, Array]) -> tuple[Envelope, Array]:
+        best, waiting = state
+        # A lane with none left settles some query again.
+        index = stage(jnp.minimum(_lowest_bit(waiting) * lanes + as_column(lane, waiting), count - 1))
+        select = lambda x: stage(take(x, index)) if len(x) > 1 else x
+        few = jax.tree.map(select, progress._replace(best=best))
+        found = _finish(step, select(resources), value_among(select), few)
+        flat = index * width + column.reshape(1, *shape[1:])
+        put = lambda old, new: old.ravel().at[flat].set(new, mode="promise_in_bounds").reshape(shape)
+        return jax.tree.map(put, best, found), waiting & (waiting - 1)
+
+    return lax.while_loop(lambda state: jnp.any(state[1] != 0), revisit, (progress.best, contested))[0]
 
 
 def _improve(best: Envelope, segment: Segments, open_: Bool[Array, "..."], value_on: Callable) -> Envelope:
@@ -62,7 +120,7 @@ def _as_bits(flags: list[Bool[Array, "..."]], word: type = np.uint32) -> Array:
     return reduce(lambda mask, flag: mask + mask - jnp.where(flag, ~word(0), word(0)), flags[::-1], word(0))
 
 
-def _by_crossings(nodes: Array, resources: Queries, value_on: Callable, word: type) -> Envelope:
+def _by_crossings(nodes: Array, resources: Queries, value_on: ValueOn, word: type) -> tuple[_Progress, _Step]:
     """For short rows: one pass of comparisons marks all of a query's candidates in a bit mask."""
 
     # Rounding keeps the order, and in float32 twice as many comparisons fit a vector.
@@ -72,17 +130,16 @@ def _by_crossings(nodes: Array, resources: Queries, value_on: Callable, word: ty
         row = stage(jnp.minimum(nodes.astype(jnp.float32), jnp.finfo(jnp.float32).max))
     passed = 2 * _as_bits([query >= node for node in jnp.split(row, len(row))], word) + 1
 
-    def try_next(state: tuple[Envelope, Array]) -> tuple[Envelope, Array]:
-        best, mask = state
-        return _improve(best, _lowest_bit(mask), mask != 0, value_on), mask & (mask - 1)
+    def try_next(_: Queries, value_on: ValueOn, progress: _Progress) -> _Progress:
+        best, mask = progress.best, progress.left
+        return _Progress(_improve(best, _lowest_bit(mask), mask != 0, value_on), mask & (mask - 1))
 
     mask = stage(passed & ~(passed >> 1))
     first = stage(_lowest_bit(mask))
-    start = Envelope(stage(value_on(first)), first), mask & (mask - 1)
-    return lax.while_loop(lambda state: jnp.any(state[1] != 0), try_next, start)[0]
+    return _Progress(Envelope(stage(value_on(first)), first), mask & (mask - 1)), try_next
 
 
-def _by_groups(nodes: Array, resources: Queries, value_on: Callable) -> Envelope:
+def _by_groups(nodes: Array, resources: Queries, value_on: ValueOn) -> tuple[_Progress, _Step]:
     """For longer rows: mark the groups of segments that span a query, and look for crossings only there.
 
     Fine grids fold in many places. Here a query pays for the folds over it and for no others.
@@ -97,19 +154,22 @@ def _by_groups(nodes: Array, resources: Queries, value_on: Callable) -> Envelope
     low = stage(jnp.where(right > left, left, jnp.inf).min(axis=1))
     high = stage(jnp.where(right > left, right, -jnp.inf).max(axis=1))
 
-    def try_next(state: tuple[Envelope, Array, Array]) -> tuple[Envelope, Array, Array]:
-        best, groups, untried = state
+    whole = np.uint32(2**size - 1)
+
+    def try_next(resources: Queries, value_on: ValueOn, progress: _Progress) -> _Progress:
+        (best, groups, untried), query = progress, resources.astype(jnp.float32)
         first = stage(jnp.minimum(_lowest_bit(groups), count - 1) * size)
         passed = _as_bits([node <= query for node in takes(row, first, size + 1)])
         mask = stage(passed & ~(passed >> 1) & untried)
         segment = stage(jnp.minimum(first + _lowest_bit(mask), len(nodes)))
         best, rest = _improve(best, segment, (groups != 0) & (mask != 0), value_on), mask & (mask - 1)
-        return best, jnp.where(rest == 0, groups & (groups - 1), groups), jnp.where(rest == 0, whole, rest)
+        return _Progress(
+            best, jnp.where(rest == 0, groups & (groups - 1), groups), jnp.where(rest == 0, whole, rest)
+        )
 
-    whole = jnp.full(shape, 2**size - 1, jnp.uint32)
     groups = _as_bits([(low[k : k + 1] <= query) & (query < high[k : k + 1]) for k in range(count)])
     best = Envelope(jnp.full(shape, -jnp.inf), jnp.zeros(shape, jnp.int32))
-    return lax.while_loop(lambda state: jnp.any(state[1] != 0), try_next, (best, groups, whole))[0]
+    return try_next(resources, value_on, _Progress(best, stage(groups), jnp.full(shape, whole))), try_next
 
 
 def _by_runs(nodes: Array, resources: Queries, value_on: Callable) -> Envelope:
