@@ -326,7 +326,7 @@ def test_a_bad_wage_panel_is_refused(spoil, message):
         (lambda: hhjax.solve(MODEL).at(t=0, status="single_m", wage=1), "value for education"),
         (lambda: hhjax.solve(MODEL).at(t=T, status="single_m", education=0, wage=1), "from 0 to 7"),
         (lambda: hhjax.solve(MODEL).at(t=0, status="single_m", education=0, wage=0), "above 0"),
-        (lambda: hhjax.solve(MODEL.replace(beta=30.0)), r"residual is \S+ after 500 steps"),
+        (lambda: hhjax.solve(MODEL.replace(max_steps=3)), r"residual is \S+ after 3 steps"),
         (lambda: hhjax.moments(MODEL.replace(lambda_0=3.0, gamma_0=5.0)), "would marry with probability"),
         (lambda: hhjax.solve(MODEL.replace(mu_w=[800, 800])), "not finite"),
         (lambda: equilibrium(MODEL), "needs hhjax.solve"),
