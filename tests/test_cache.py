@@ -135,6 +135,7 @@ print(hhjax.moments(model, n=20))
 """
 
 
+@pytest.mark.slow
 def test_a_new_process_finds_what_the_last_one_kept(tmp_path):
     run = lambda: subprocess.run(
         [sys.executable, "-c", NEW_PROCESS, tmp_path], capture_output=True, check=True

@@ -12,6 +12,7 @@ from hhjax.models import Remarriage
 CASE, N = load("remarriage"), 10_000
 MODEL = model_of(CASE)
 UNEQUAL = MODEL.replace(Y_w=0.7, Y_m=1.4, rho_m=1.5, alpha2_w=1.5, kappa_w=0.35, chi=0.03, p_meet=0.3)
+OPTIMISE = True  # one simulation of many households serves several tests
 
 
 @pytest.fixture(scope="module")

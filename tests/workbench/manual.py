@@ -12,6 +12,8 @@ import hhjax
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# Each compiles large programs that no other test shares.
+SLOW = {"README.md", "divorce_law.py"}
 
 
 def text_of(path):
@@ -23,7 +25,8 @@ def blocks_of(page):
 
 
 def each(paths):
-    return pytest.mark.parametrize("path", list(paths), ids=lambda path: path.name)
+    marks = lambda path: [pytest.mark.slow] if path.name in SLOW else []
+    return pytest.mark.parametrize("path", [pytest.param(x, id=x.name, marks=marks(x)) for x in paths])
 
 
 @pytest.fixture
