@@ -31,7 +31,8 @@ def setup(
         precision: 64 or 32 bits.
         cores: How many CPU cores solve different types at once; by default all. Without
             `setup`, JAX has one CPU device and types are solved in turn.
-        cache: A folder in which compiled programs persist between processes.
+        cache: A folder in which traced and compiled programs persist between processes. It holds
+            code that will be run, so name one that only you can write to.
         cluster: Join other processes that run the same program: True under SLURM or Open
             MPI, or else the arguments of `jax.distributed.initialize`.
     """
