@@ -29,6 +29,11 @@ def warm(work):
     return result, min([seconds, *(timed(work)[1] for _ in range(min(int(1 / seconds), 50)))])
 
 
+def in_turns(*works, rounds=5):
+    """The least warm seconds of each work. They take turns, so a machine's drift spares their ratio."""
+    return np.min([[timed(work)[1] for work in works] for _ in range(1 + rounds)][1:], axis=0)
+
+
 def race(truth, ladders, accuracies):
     """Run each program on its ladder of grid sizes, and print its least time to each accuracy."""
     runs = []

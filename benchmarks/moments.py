@@ -20,11 +20,17 @@ def run(precision, cache):
 if __name__ == "__main__":
     moments = {}
     with tempfile.TemporaryDirectory() as cache:
-        for label, precision in (("float64", 64), ("float64, cached", 64), ("float32", 32)):
-            moments[precision], first, again, unit, peak = in_new_process(run, precision, cache)
+        rows = {
+            "float64": (64, None),
+            "float64, filling the cache": (64, cache),
+            "float64, from the cache": (64, cache),
+            "float32": (32, None),
+        }
+        for label, (precision, folder) in rows.items():
+            moments[precision], first, again, unit, peak = in_new_process(run, precision, folder)
             print(
                 f"{label}: {again:.1f} s warm, {again / unit:.0f} yards of {unit:.2f} s; "
-                f"{first - again:.0f} s more at first; peak {peak:.1f} GiB",
+                f"{first - again:.1f} s more at first; peak {peak:.1f} GiB",
                 flush=True,
             )
     gaps = {name: abs(moments[32][name] / x - 1) for name, x in moments[64].items()}

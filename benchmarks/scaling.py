@@ -8,7 +8,7 @@ import os
 import sys
 
 import jax
-from measure import in_new_process, program_gib, timed, warm
+from measure import in_new_process, in_turns, program_gib, timed
 
 import hhjax
 from hhjax.models import TimeAllocation
@@ -24,13 +24,15 @@ def solve_on(cores):
     return min(timed(lambda: hhjax.solve(model))[1] for _ in range(2))
 
 
-def cost(work, *arguments):
+def compiled(work, *arguments):
     program = jax.jit(work).lower(*arguments).compile()
-    return warm(lambda: program(*arguments))[1], program_gib(program)
+    return lambda: program(*arguments), program_gib(program)
 
 
-def compare(label, large, small):
-    print(f"{label}: {large[0] / small[0]:.1f} times {small[0]:.2f} s, ", end="")
+def compare(label, large, small, rounds=3):
+    before, seconds, after = in_turns(small[0], large[0], small[0], rounds=rounds)
+    base = min(before, after)
+    print(f"{label}: {seconds / base:.1f} times {base:.2f} s, ", end="")
     print(f"{large[1] / small[1]:.1f} times {small[1]:.3f} GiB", flush=True)
 
 
@@ -42,18 +44,18 @@ def cores():
 def nodes():
     def solving(grids):
         model = TimeAllocation(T=10).with_grids(**BASE | grids)
-        return cost(lambda rho: hhjax.solve(model.replace(rho=rho)), model.rho)
+        return compiled(lambda rho: hhjax.solve(model.replace(rho=rho)), model.rho)
 
     base = solving({})
     for names in (["A"], ["mu"], ["psi", "psi_bargaining"]):
         compare(f"{names[0]} x 10", solving({name: 10 * BASE[name] for name in names}), base)
     # One grid serves both spouses' human capital.
-    compare("K_w x 10 and K_m x 10", solving({"K": 10 * BASE["K"]}), base)
+    compare("K_w x 10 and K_m x 10", solving({"K": 10 * BASE["K"]}), base, rounds=1)
 
 
 def households():
     solution = hhjax.solve(TimeAllocation(T=10).with_grids(**BASE))
-    simulating = lambda n: cost(lambda solved: hhjax.simulate(solved, n=n), solution)
+    simulating = lambda n: compiled(lambda solved: hhjax.simulate(solved, n=n), solution)
     compare("households x 10", simulating(500_000), simulating(50_000))
 
 

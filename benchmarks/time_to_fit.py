@@ -1,8 +1,7 @@
 """Time to fit: `calibrate` beside SciPy's Nelder-Mead and finite-difference least squares.
 
 All three minimise one objective from one start, that of `recovery.py` with 13 free parameters.
-Programs are compiled before the clock starts. It also times a gradient and a Jacobian, and
-draws docs/figures/time-to-fit.png.
+Programs are compiled before the clock starts. It draws docs/figures/time-to-fit.png.
 """
 
 import contextlib
@@ -10,11 +9,9 @@ import time
 import warnings
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from measure import timed, warm
+from measure import timed
 from recovery import SMALL, N, problem
 from scipy import optimize
 
@@ -77,9 +74,8 @@ SEARCHES = {
     ),
 }
 
-evaluation = warm(lambda: moments_at(ones))[1]
+moments_at(ones)
 first, again = (timed(lambda: calibrate(max_steps=0))[1] for _ in range(2))
-print(f"An evaluation takes {evaluation:.2f} s and a Jacobian {again / evaluation - 1:.1f} evaluations.")
 print(f"Compiling the Jacobian took {first - again:.0f} s.", flush=True)
 
 figure, axes = plt.subplots(figsize=(6, 3.6), layout="constrained")
@@ -95,6 +91,3 @@ for name, search in SEARCHES.items():
 axes.set(xlabel="Seconds, without compilation", ylabel="Best objective so far", yscale="log")
 axes.legend()
 figure.savefig(Path(__file__).parents[1] / "docs" / "figures" / "time-to-fit.png", dpi=80)
-
-gradient = jax.jit(jax.grad(lambda point: jnp.sum((root * (jnp.stack(moments_at(point)) - wanted)) ** 2)))
-print(f"A gradient takes {warm(lambda: gradient(ones))[1] / evaluation:.1f} evaluations.")
