@@ -18,6 +18,7 @@ import hhjax
 from hhjax.household import EndogenousGrid, upper_envelope
 
 CHECKED_ROWS, RESOURCES = 5, np.linspace(1, 15, 100)
+NODES = (8, 10, 12, 14, 16, 20, 30, 45, 60, 90, 130, 200)
 
 
 def future(savings, wage):
@@ -41,9 +42,10 @@ def consume_all(C, at_zero):
 def here(m, c, v, at_zero, queries):
     queries = jnp.broadcast_to(queries[:, None], (len(queries), m.shape[1]))
     found = upper_envelope(EndogenousGrid(m, v, 1 / c), queries, consume_all(queries[:, :1], at_zero))
-    left = jnp.clip(found.segment - 1, 0, len(m) - 2)
-    m0, m1, c0, c1 = (jnp.take_along_axis(x, left + k, 0, mode="clip") for x in (m, c) for k in (0, 1))
-    return found.value, jnp.where(found.segment == 0, queries, c0 + (queries - m0) * (c1 - c0) / (m1 - m0))
+    slopes, rows = jnp.diff(c, axis=0) / jnp.diff(m, axis=0), m.shape[1]
+    index = jnp.clip(found.segment - 1, 0, len(m) - 2) * rows + jnp.arange(rows, dtype=jnp.int32)
+    intercept, slope = (x.take(index, mode="clip") for x in (c[:-1] - slopes * m[:-1], slopes))
+    return found.value, jnp.where(found.segment == 0, queries, intercept + slope * queries)
 
 
 def by_row(routine):
@@ -113,7 +115,7 @@ ROUTINES = {
 hhjax.setup(precision=64, cores=2)
 for rows in (1000, 1):
     print(f"Rows: {rows}")
-    wages, sizes = np.random.default_rng(0).uniform(2, 4, (rows, 1)), (15, 30, 60, 120, 240, 480)
+    wages = np.random.default_rng(0).uniform(2, 4, (rows, 1))
     truth = np.stack([brute_force(RESOURCES, wage) for wage in wages[:CHECKED_ROWS, 0]])
-    ladders = {(name, ""): (partial(run, routine, wages), sizes) for name, routine in ROUTINES.items()}
+    ladders = {(name, ""): (partial(run, routine, wages), NODES) for name, routine in ROUTINES.items()}
     race(truth, ladders, (1e-3, 1e-4, 1e-5))
