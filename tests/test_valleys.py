@@ -38,6 +38,15 @@ def test_settling_mends_what_a_cheaper_problem_got_wrong():
     assert found.objective < 0.01
 
 
+def test_settling_does_not_call_overshooting_a_minimum():
+    """The first residual falls through zero at 1.005, on a ramp 20 times as steep as its Jacobian."""
+    ramp = lambda point: np.array([5 - 20 * np.clip((point[0] - 1) / 0.02, 0, 1), 1.0])
+    jacobian = lambda _: np.array([[-50.0, 0], [0, 0]])
+    found = settle(replace(valley(), residuals=ramp, jacobian=jacobian), START, 60, 1e-4)
+    assert found.converged
+    assert found.point[0] == pytest.approx(1.005, abs=1e-4)
+
+
 def test_settling_does_not_call_a_wall_of_unsolvable_points_a_minimum():
     start, problem = np.array([2.0, 2.0]), valley()
     walled = lambda point: problem.residuals(point) * (1 if np.array_equal(point, start) else np.nan)

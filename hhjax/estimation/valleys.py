@@ -48,6 +48,12 @@ class _Place(NamedTuple):
         return np.maximum(np.abs(self.point), 0.5)
 
 
+def _best_share(place: _Place, trial: _Place) -> float:
+    """How much of the way to `trial` would be best, if the residuals were straight between the two."""
+    change = trial.residuals - place.residuals
+    return float(-place.residuals @ change / (change @ change))
+
+
 class _Walker:
     """Keeps the best place and counts the trials."""
 
@@ -73,7 +79,8 @@ class _Walker:
     def settle(self, place: _Place, jacobian: Jacobian, least_gain: float, dear: bool = False) -> _Place:
         """Descend from the valley's side with short steps and no new Jacobian.
 
-        Where trials are `dear`, it lengthens steps that work and gives up early on those that do not.
+        Where trials are `dear`, it lengthens steps that work, cuts back those that overshoot, and
+        gives up early on those that make little difference.
         """
         radius, idle = _SETTLING_RADIUS, 0
         for _ in range(min(_SETTLING_TRIALS, self.trials) if np.isfinite(place.objective) else 0):
@@ -82,6 +89,10 @@ class _Walker:
                 break
             trial, expected = self.visit(place.point + step), jacobian @ step
             gain, length = place.objective - trial.objective, float(np.linalg.norm(step / place.size))
+            if dear and _SLACK * place.objective < trial.objective < np.inf:
+                # Beside a step of the objective, moments move several times faster than the Jacobian says.
+                radius = length * np.clip(_best_share(place, trial), 0.25, 0.5)
+                continue
             if np.isfinite(trial.objective):
                 # Broyden's rule, but on the moments' side, which leaves the valley's floor as it is.
                 miss = trial.residuals - place.residuals - expected
