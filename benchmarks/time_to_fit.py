@@ -1,6 +1,6 @@
 """Time to fit: `calibrate` beside SciPy's Nelder-Mead and finite-difference least squares.
 
-All three minimise one objective from one start, that of `recovery.py` with 13 free parameters.
+All three minimise one objective from one start, on the small model of `recovery.py` with 13 free parameters.
 Programs are compiled before the clock starts. It draws docs/figures/time-to-fit.png.
 """
 
@@ -21,7 +21,7 @@ from hhjax.estimation.objective import Simulator
 SECONDS, FREE = 180, SMALL.calibrated
 
 warnings.simplefilter("ignore", hhjax.CalibrationWarning)
-_, targets, start = problem(0, FREE)
+_, targets, start = problem(SMALL, N, 0, FREE)
 scale = np.array([getattr(start, name) for name in FREE])
 root, wanted = np.sqrt(targets.weight.to_numpy()), targets.value.to_numpy()
 

@@ -14,13 +14,13 @@ from hhjax.models import BufferStock
 START = np.ones(2)
 
 
-def valley(offset=0.0):
-    """A steep, curved valley that falls to zero at x = 3, with steps that its Jacobian does not see."""
+def valley(offset=0.0, end=3.0):
+    """A steep, curved valley that falls to zero at x = `end`, with steps that its Jacobian does not see."""
 
     def residuals(point):
         x, y = point
         steps = 0.5 * (np.floor(40 * x) % 2)
-        return np.array([100 * (y - x**1.5) + offset, 3 - x, steps])
+        return np.array([100 * (y - x**1.5) + offset, end - x, steps])
 
     jacobian = lambda point: np.array([[-150 * point[0] ** 0.5, 100], [-1, 0], [0, 0]])
     return LeastSquares(residuals, jacobian, None, None, np.zeros(2), np.full(2, 9.0), lambda *_: None)
@@ -60,13 +60,25 @@ class Walker(BufferStock):
     y: float = 1.0
 
 
-@pytest.mark.filterwarnings("ignore:These moments do not respond:hhjax.CalibrationWarning")
-def test_calibrate_strides_on_the_coarse_grids_and_settles_on_its_own(monkeypatch, tmp_path):
-    """The valley stands in for the model's moments, and the coarse grids misplace its floor."""
-    problem = lambda simulator: valley(offset=4.0 if simulator.model.grids["M"] == 8 else 0.0)
+def stand_in(monkeypatch, **on_coarse_grids):
+    """Let the valley stand in for the model's moments, and return its targets."""
+    problem = lambda simulator: valley(**on_coarse_grids) if simulator.model.grids["M"] == 8 else valley()
     monkeypatch.setattr(Simulator, "moments", lambda self, point: problem(self).residuals(point))
     monkeypatch.setattr(Simulator, "jacobian", lambda self, point: problem(self).jacobian(point))
-    targets = {"floor": 0.0, "length": 0.0, "steps": 0.0}
+    return {"floor": 0.0, "length": 0.0, "steps": 0.0}
+
+
+@pytest.mark.filterwarnings("ignore:These moments do not respond:hhjax.CalibrationWarning")
+def test_calibrate_goes_back_along_a_valley_whose_minimum_the_coarse_grids_misplace(monkeypatch):
+    targets = stand_in(monkeypatch, end=2.0)
+    fit = hhjax.calibrate(Walker(), targets, ["x", "y"], coarse={"M": 8}, progress=False)
+    assert fit.history[fit.history.stage == "final"].x.iloc[0] < 2.3
+    assert fit.converged and fit.parameters["x"] == pytest.approx(3, abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:These moments do not respond:hhjax.CalibrationWarning")
+def test_calibrate_strides_on_the_coarse_grids_and_settles_on_its_own(monkeypatch, tmp_path):
+    targets = stand_in(monkeypatch, offset=4.0)
     options = {"coarse": {"M": 8}, "checkpoint": tmp_path / "run.json", "progress": False}
     fit = hhjax.calibrate(Walker(), targets, ["x", "y"], **options)
     final = fit.history[fit.history.stage == "final"]

@@ -254,7 +254,7 @@ def calibrate(
             }
             winner = min(results, key=lambda k: results[k].objective)
             best, outcomes = results[winner], {winner: results[winner].point}
-            method = settle if best.rough else method
+            method = partial(settle, hoped_for=best.objective) if best.rough else method
         moments, jacobian = run.moments("final", best.point), run.jacobian(best.point)
 
     fit = Fit(

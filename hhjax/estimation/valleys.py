@@ -27,12 +27,15 @@ from hhjax.estimation.optimisers import (
 _STRIDE = 0.6
 _SETTLING_RADIUS = 0.06
 _SETTLING_TRIALS = 6
-_MOST_IDLE_STRIDES = 3
+_MOST_IDLE_STRIDES, _MOST_IDLE_DEAR_STRIDES = 3, 2
 _MOST_IDLE_TRIALS = 2
 # Steps in the objective are a few percent high, so a smaller gain is luck. In units of the tolerance.
 _WORTH_GOING_ON = 300
-# A stride may end this many times above the best point: that one stood on a lucky step.
+# The steps of the objective explain a rise by up to this factor. A stride may end that far above the
+# best point, which stood on a lucky one, and a short step that ends higher has overshot.
 _SLACK = 1.3
+# Dear trials go to strides only for gains by this factor.
+_LARGE_GAIN = 2
 
 
 class _Place(NamedTuple):
@@ -107,9 +110,11 @@ class _Walker:
             place = trial if gain > 0 else place
         return place
 
-    def stride_along(self, tolerance: float) -> None:
+    def stride_along(self, tolerance: float, dear: bool = False) -> None:
         place, length, idle, least_gain = self.best, _STRIDE, 0, 50 * tolerance
-        while idle < _MOST_IDLE_STRIDES and self.trials > 0:
+        patience = _MOST_IDLE_DEAR_STRIDES if dear else _MOST_IDLE_STRIDES
+        progress = 1 / _LARGE_GAIN if dear else 1 - _WORTH_GOING_ON * tolerance
+        while idle < patience and self.trials > 0:
             jacobian, record = self.problem.jacobian(place.point), self.best.objective
             if not np.isfinite(jacobian).all():
                 return
@@ -118,7 +123,7 @@ class _Walker:
                 return
             reached = self.settle(self.visit(place.point + long - short), jacobian, least_gain)
             place, length = (reached, length) if reached.objective < _SLACK * record else (place, length / 2)
-            idle = 0 if self.best.objective < (1 - _WORTH_GOING_ON * tolerance) * record else idle + 1
+            idle = 0 if self.best.objective < progress * record else idle + 1
 
 
 def search(problem: LeastSquares, start: Vector, max_steps: int, tolerance: float, polish: bool) -> Outcome:
@@ -142,8 +147,14 @@ def search(problem: LeastSquares, start: Vector, max_steps: int, tolerance: floa
     return last._replace(reason=last.reason.replace(f"={walker.trials}", f"={max_steps}"), rough=True)
 
 
-def settle(problem: LeastSquares, start: Vector, max_steps: int, tolerance: float) -> Outcome:
-    """Short steps only, from where `search` ended on a cheaper version of a rough problem."""
+def settle(
+    problem: LeastSquares, start: Vector, max_steps: int, tolerance: float, hoped_for: float = np.inf
+) -> Outcome:
+    """Short steps from where `search` ended on a cheaper version of a rough problem.
+
+    A small error in that version can move its minimum far along a valley. Short steps then end well
+    above the objective that it `hoped_for`, and strides follow.
+    """
     walker = _Walker(problem, start, max_steps)
     problem.report(start, walker.best.objective, True)
     done = lambda converged, reason: Outcome(
@@ -160,5 +171,8 @@ def settle(problem: LeastSquares, start: Vector, max_steps: int, tolerance: floa
         ):
             if not np.isfinite(walker.last.objective):
                 return done(False, UNSOLVABLE)
-            return done(True, "further trials no longer lower the objective")
+            if walker.best.objective > _LARGE_GAIN * hoped_for:
+                walker.stride_along(tolerance, dear=True)
+            if walker.trials > 0:
+                return done(True, "further trials no longer lower the objective")
     return done(False, f"it reached max_steps={max_steps}")

@@ -63,7 +63,7 @@ def best_segment(
     if len(nodes) < jnp.iinfo(word).bits:
         progress, step = _by_crossings(nodes, resources, value_on, word)
     elif len(nodes) < _GROUPS * _LARGEST_GROUP:
-        # These two compare a query in several kernels, which must all see the same rounding of it.
+        # This search and the next compare a query in several kernels, which must all see one rounding of it.
         resources = stage(resources)
         progress, step = _by_groups(nodes, resources, value_on)
     else:
