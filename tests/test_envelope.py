@@ -61,7 +61,19 @@ def test_the_envelope_is_the_brute_force_maximum(make, count):
         assert np.array_equal(found.segment, expected[..., 1])
     # So many that the search goes back to the contested queries alone.
     many = jax.tree.map(lambda x: np.tile(x, (1, 6)), (grid, queries, corner))
-    assert np.array_equal(upper_envelope(*many).segment, np.tile(expected[..., 1], (1, 6)))
+    assert_allclose(np.stack(upper_envelope(*many), axis=-1), np.tile(expected, (1, 6, 1)), atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [12, 95])
+def test_many_rows_can_share_their_queries(count):
+    nodes, values = (np.tile(x, (1, 6)) for x in folded(np.random.default_rng(0), count))
+    queries = np.arange(QUERIES)[:, None] * count / 64 - 2
+    found = upper_envelope(EndogenousGrid(nodes, values, np.zeros_like(nodes)), queries, np.sin(queries))
+    expected = [
+        [brute_force(nodes[:, r], values[:, r], query, np.sin(query)) for r in range(ROWS)]
+        for query in queries[:, 0]
+    ]
+    assert_allclose(np.stack(found, axis=-1), np.tile(expected, (1, 6, 1)), atol=1e-12)
 
 
 @pytest.mark.parametrize("count", [60, 400])

@@ -33,7 +33,7 @@ def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) ->
     grid, resources, corner = lax.stop_gradient((grid, resources, corner))
     last = len(grid.resources) - 1
 
-    def value_on(resources: Queries, corner: Queries, segment: Segments) -> Queries:
+    def value_on(resources: Queries, corner: Queries | float, segment: Segments) -> Queries:
         left = jnp.clip(segment - 1, 0, last - 1)
         (m0, m1), (v0, v1), (w0, w1) = (takes(row, left, 2) for row in grid)
         width = m1 - m0
@@ -43,8 +43,8 @@ def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) ->
             segment == 0, corner, jnp.where(segment > last, beyond, jnp.where(width > 0, between, v0))
         )
 
-    among = lambda select: partial(value_on, select(resources), select(corner))
-    return best_segment(grid.resources, resources, partial(value_on, resources, corner), among)
+    rival = lambda resources, segment: value_on(resources, -jnp.inf, segment)
+    return best_segment(grid.resources, resources, partial(value_on, resources, corner), rival)
 
 
 def optimal_savings(

@@ -21,6 +21,7 @@ from hhjax.numerics.staging import stage
 Queries = Float[Array, "queries *batch"]
 Segments = Int[Array, "queries *batch"]
 ValueOn = Callable[[Segments], Queries]
+ValueAt = Callable[[Queries, Segments], Queries]
 
 # The groups fit one 32-bit mask. A group is read node by node, so bisection beats larger ones.
 _GROUPS, _LARGEST_GROUP = 32, 16
@@ -53,11 +54,12 @@ def best_segment(
     nodes: Float[Array, "nodes *batch"],
     resources: Queries,
     value_on: ValueOn,
-    value_among: Callable[[Callable[[Queries], Queries]], ValueOn] | None = None,
+    value_at: ValueAt | None = None,
 ) -> Envelope:
     """`upper_envelope` for a caller that values a segment only when asked.
 
-    `value_among(select)` is `value_on` for the queries that `select` takes from an array of all.
+    `value_at(resources, segment)` is `value_on` for any queries. It need not know the value at the
+    borrowing limit, which is the first candidate wherever it is one.
     """
     word = np.uint32 if len(nodes) < 32 else jax.dtypes.canonicalize_dtype(jnp.uint64).type
     if len(nodes) < jnp.iinfo(word).bits:
@@ -68,9 +70,9 @@ def best_segment(
         progress, step = _by_groups(nodes, resources, value_on)
     else:
         return _by_runs(nodes, stage(resources), value_on)
-    if value_among is None or len(progress.left) < 32 or progress.left.size < _MANY_QUERIES:
+    if value_at is None or len(progress.left) < 32 or progress.left.size < _MANY_QUERIES:
         return _finish(step, resources, value_on, progress)
-    return _finish_contested(step, resources, value_among, progress)
+    return _finish_contested(step, resources, value_at, progress)
 
 
 def _finish(step: _Step, resources: Queries, value_on: ValueOn, progress: _Progress) -> Envelope:
@@ -79,9 +81,7 @@ def _finish(step: _Step, resources: Queries, value_on: ValueOn, progress: _Progr
     ).best
 
 
-def _finish_contested(
-    step: _Step, resources: Queries, value_among: Callable, progress: _Progress
-) -> Envelope:
+def _finish_contested(step: _Step, resources: Queries, value_at: ValueAt, progress: _Progress) -> Envelope:
     """Few queries have a second candidate, so go back to those alone, a few in each row at a time."""
     count, shape = len(progress.left), progress.left.shape
     lanes, width = -(-count // 32), math.prod(shape[1:])
@@ -95,8 +95,8 @@ def _finish_contested(
         # A lane with none left settles some query again.
         index = stage(jnp.minimum(_lowest_bit(waiting) * lanes + as_column(lane, waiting), count - 1))
         select = lambda x: stage(take(x, index)) if len(x) > 1 else x
-        few = jax.tree.map(select, progress._replace(best=best))
-        found = _finish(step, select(resources), value_among(select), few)
+        queries, few = jax.tree.map(select, (resources, progress._replace(best=best)))
+        found = _finish(step, queries, partial(value_at, queries), few)
         flat = index * width + column.reshape(1, *shape[1:])
         put = lambda old, new: old.ravel().at[flat].set(new, mode="promise_in_bounds").reshape(shape)
         return jax.tree.map(put, best, found), waiting & (waiting - 1)
