@@ -26,7 +26,7 @@ def warm(work):
     """The result of `work()` and its least seconds once compiled, from about a second of repeats."""
     timed(work)
     result, seconds = timed(work)
-    return result, min([seconds, *(timed(work)[1] for _ in range(min(int(1 / seconds), 50)))])
+    return result, min([seconds, *(timed(work)[1] for _ in range(min(int(1 / seconds), 2000)))])
 
 
 def in_turns(*works, rounds=5):

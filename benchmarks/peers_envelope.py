@@ -40,8 +40,8 @@ def consume_all(C, at_zero):
 
 @jax.jit
 def here(m, c, v, at_zero, queries):
-    queries = jnp.broadcast_to(queries[:, None], (len(queries), m.shape[1]))
-    found = upper_envelope(EndogenousGrid(m, v, 1 / c), queries, consume_all(queries[:, :1], at_zero))
+    queries = queries[:, None]
+    found = upper_envelope(EndogenousGrid(m, v, 1 / c), queries, consume_all(queries, at_zero))
     slopes, rows = jnp.diff(c, axis=0) / jnp.diff(m, axis=0), m.shape[1]
     index = jnp.clip(found.segment - 1, 0, len(m) - 2) * rows + jnp.arange(rows, dtype=jnp.int32)
     intercept, slope = (x.take(index, mode="clip") for x in (c[:-1] - slopes * m[:-1], slopes))

@@ -31,6 +31,12 @@ def problem(model, n, seed, free):
     return truth, targets, moved_at_random(truth, free, seed)
 
 
+def noise(truth, targets):
+    """An objective far below this cannot tell parameters apart in data from as many households."""
+    found = hhjax.moments(truth, n=HOUSEHOLDS, seed=1)
+    return sum(row.weight * (float(found[name]) - row.value) ** 2 for name, row in targets.iterrows())
+
+
 if __name__ == "__main__":
     for seed in map(int, sys.argv[1:] or (0, 1, 2)):
         for free in ([name for name in SHORT.calibrated if name not in WEAK], SHORT.calibrated):
@@ -40,4 +46,5 @@ if __name__ == "__main__":
             first, trials = fit.history.objective.iloc[0], len(fit.history)
             print(f"Seed {seed}, {len(free)} free: {first:.0f} to {fit.objective:.2g}", end=" ")
             print(f"in {trials} trials and {seconds:.0f} s. Errors in percent:")
-            print(errors.astype(float).round(2).to_dict(), flush=True)
+            print(errors.astype(float).round(2).to_dict())
+        print(f"Other shocks give the truth an objective of {noise(truth, targets):.2g}.", flush=True)
