@@ -1,15 +1,15 @@
 """TimeAllocation's elasticities by autodiff, against wide central differences of the exact model.
 
-Usage: python benchmarks/elasticities.py [coarse]
+Usage: python benchmarks/elasticities.py [coarse] [SEED]
 It runs on the default grids, or on the coarse ones from which `calibrate` takes its derivatives.
-Differences of two widths show how far the exact model has one slope at all.
+A seed moves the parameters by up to 10%. Differences of two widths show how far the exact model has one slope at all.
 """
 
 import sys
 
 import numpy as np
 import pandas as pd
-from measure import timed
+from measure import moved_at_random, timed
 
 import hhjax
 from hhjax.models import TimeAllocation
@@ -20,6 +20,8 @@ hhjax.setup(precision=64, cores=2)
 model, targets = TimeAllocation(), hhjax.us_targets()
 if "coarse" in sys.argv[1:]:
     model = model.with_grids(**model.coarse_grids)
+if sys.argv[-1].isdigit():
+    model = moved_at_random(model, model.calibrated, 200 + int(sys.argv[-1]), 0.0, 0.1)
 values = pd.Series({name: getattr(model, name) for name in model.calibrated})
 
 
