@@ -2,7 +2,8 @@
 
 Usage: python benchmarks/elasticities.py [coarse] [SEED]
 It runs on the default grids, or on the coarse ones from which `calibrate` takes its derivatives.
-A seed moves the parameters by up to 10%. Differences of two widths show how far the exact model has one slope at all.
+A seed moves the parameters by up to 10%.
+Differences of two widths show how far the exact model has one slope at all.
 """
 
 import sys
