@@ -1,6 +1,6 @@
 """The upper envelope alone, beside the four routines of upper-envelope. It needs the extra `benchmarks`.
 
-All get the same folded rows, and return value and consumption at the same levels of resources.
+All get the same rows of a non-concave problem, and return value and consumption at the same resources.
 The error is the mean relative gap in value from a brute-force search, on the first rows.
 """
 
@@ -15,7 +15,7 @@ from upper_envelope.jax import drued_jorg_jax, fues_jax
 from upper_envelope.numba import drued_jorg_numba, fues_numba
 
 import hhjax
-from hhjax.household import EndogenousGrid, upper_envelope
+from hhjax.household import EndogenousGrid, envelope_policy, upper_envelope
 
 CHECKED_ROWS, RESOURCES = 5, np.linspace(1, 15, 100)
 NODES = (8, 10, 12, 14, 16, 20, 30, 45, 60, 90, 130, 200)
@@ -40,12 +40,9 @@ def consume_all(C, at_zero):
 
 @jax.jit
 def here(m, c, v, at_zero, queries):
-    queries = queries[:, None]
-    found = upper_envelope(EndogenousGrid(m, v, 1 / c), queries, consume_all(queries, at_zero))
-    slopes, rows = jnp.diff(c, axis=0) / jnp.diff(m, axis=0), m.shape[1]
-    index = jnp.clip(found.segment - 1, 0, len(m) - 2) * rows + jnp.arange(rows, dtype=jnp.int32)
-    intercept, slope = (x.take(index, mode="clip") for x in (c[:-1] - slopes * m[:-1], slopes))
-    return found.value, jnp.where(found.segment == 0, queries, intercept + slope * queries)
+    grid, queries = EndogenousGrid(m, v, 1 / c), queries[:, None]
+    found = upper_envelope(grid, queries, consume_all(queries, at_zero))
+    return found.value, envelope_policy(grid, c, queries, queries, found.segment)
 
 
 def by_row(routine):
@@ -93,10 +90,15 @@ def with_fues_numba(m, c, v, at_zero, queries):
     return found
 
 
-def run(routine, wages, nodes):
+def endogenous_rows(wages, nodes):
+    """Resources, consumption and value at each node, and the value of saving nothing."""
     savings = 15 * np.linspace(0, 1, nodes) ** 2
     ahead, slope = future(savings, wages)
-    inputs = (savings + 1 / slope, 1 / slope, ahead - np.log(slope), ahead[:, 0].copy(), RESOURCES)
+    return savings + 1 / slope, 1 / slope, ahead - np.log(slope), ahead[:, 0].copy()
+
+
+def run(routine, wages, nodes):
+    inputs = (*endogenous_rows(wages, nodes), RESOURCES)
     # Each gets the rows in the layout and the kind of array that it likes best.
     if routine not in (with_drued_jorg_numba, with_fues_numba):
         inputs = [jnp.asarray(x.T if routine is here else x) for x in inputs]
@@ -116,6 +118,8 @@ hhjax.setup(precision=64, cores=2)
 for rows in (1000, 1):
     print(f"Rows: {rows}")
     wages = np.random.default_rng(0).uniform(2, 4, (rows, 1))
+    folded = {k: np.mean(np.diff(endogenous_rows(wages, k)[0]).min(axis=1) < 0) for k in NODES}
+    print("Share that fold, by nodes:", ", ".join(f"{k}: {share:.0%}" for k, share in folded.items()))
     truth = np.stack([brute_force(RESOURCES, wage) for wage in wages[:CHECKED_ROWS, 0]])
     ladders = {(name, ""): (partial(run, routine, wages), NODES) for name, routine in ROUTINES.items()}
     race(truth, ladders, (1e-3, 1e-4, 1e-5))

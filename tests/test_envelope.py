@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hhjax.household import EndogenousGrid, optimal_savings, upper_envelope
+from hhjax.household import EndogenousGrid, envelope_policy, optimal_savings, upper_envelope
 
 ROWS, QUERIES = 60, 50
 
@@ -74,6 +74,30 @@ def test_many_rows_can_share_their_queries(count):
         for query in queries[:, 0]
     ]
     assert_allclose(np.stack(found, axis=-1), np.tile(expected, (1, 6, 1)), atol=1e-12)
+
+
+@pytest.mark.parametrize("make", [folded, tied])
+def test_a_policy_follows_the_winning_segment(make):
+    rng = np.random.default_rng(0)
+    nodes, values = make(rng, 12)
+    queries = rng.uniform(nodes.min(0) - 2, nodes.max(0) + 2, (QUERIES, ROWS))
+    policy, corner = rng.normal(size=nodes.shape), rng.normal(size=queries.shape)
+    grid = EndogenousGrid(nodes, values, np.zeros_like(nodes))
+    segment = np.asarray(upper_envelope(grid, queries, corner).segment)
+    expected, slopes = corner.copy(), np.zeros_like(corner)
+    for q, r in np.argwhere(segment > 0):
+        end = min(segment[q, r], 11)
+        x, y = nodes[end - 1 : end + 1, r], policy[end - 1 : end + 1, r]
+        line = np.polyfit(x, y, 1) if x[1] > x[0] else [0, y[1]]
+        expected[q, r], slopes[q, r] = np.polyval(line, queries[q, r]), line[0]
+    for follow in (envelope_policy, jax.vmap(envelope_policy, in_axes=1, out_axes=1)):
+        assert_allclose(follow(grid, policy, queries, corner, segment), expected, atol=1e-9)
+    total = lambda grid, queries: envelope_policy(grid, policy, queries, corner, segment).sum()
+    in_grid, in_queries = jax.grad(total, (0, 1))(grid, queries)
+    assert_allclose(in_queries, slopes, atol=1e-9)
+    # To move all nodes up is to move the queries down.
+    assert_allclose(in_grid.resources.sum(0), -slopes.sum(0), atol=1e-7)
+    assert {0, 12} <= set(segment.ravel())
 
 
 @pytest.mark.parametrize("count", [60, 400])

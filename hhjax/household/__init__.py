@@ -15,7 +15,7 @@ from hhjax.household.bargaining import (
 from hhjax.household.choice import Choice, choose
 from hhjax.household.deposit import optimal_deposit
 from hhjax.household.egm import EndogenousGrid, egm_step
-from hhjax.household.envelope import optimal_savings, upper_envelope
+from hhjax.household.envelope import envelope_policy, optimal_savings, upper_envelope
 from hhjax.household.expectation import expect, transition_matrix
 from hhjax.household.inverse import InverseMarginalUtility, invert_marginal_utility
 from hhjax.household.segments import Envelope
@@ -34,6 +34,7 @@ __all__ = [
     "allocate",
     "choose",
     "egm_step",
+    "envelope_policy",
     "expect",
     "full_commitment",
     "gauss_hermite",

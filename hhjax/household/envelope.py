@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from hhjax.household.egm import EndogenousGrid, cell_of, egm_step, savings_in_cell
+from hhjax.household.egm import EndogenousGrid, Row, cell_of, egm_step, savings_in_cell
 from hhjax.household.segments import Envelope, Queries, Segments, best_segment
 from hhjax.numerics.curves import within
 from hhjax.numerics.interpolation import take, takes
+from hhjax.numerics.staging import stage
 
 
 @jax.jit
@@ -45,6 +46,29 @@ def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) ->
 
     rival = lambda resources, segment: value_on(resources, -jnp.inf, segment)
     return best_segment(grid.resources, resources, partial(value_on, resources, corner), rival)
+
+
+@jax.jit
+def envelope_policy(
+    grid: EndogenousGrid, policy: Row, resources: Queries, corner: Queries, segment: Segments
+) -> Queries:
+    """A choice, such as consumption, along the segments that `upper_envelope` picked.
+
+    It is linear on each segment, so it jumps where the winner changes branch. Past the last node
+    it goes on along the last segment, or stays level if that does not rise.
+
+    Args:
+        grid: From `egm_step`.
+        policy: The choice at each of its nodes.
+        resources: As given to `upper_envelope`.
+        corner: The choice there when saving no more than the borrowing limit.
+        segment: From its result.
+    """
+    width = jnp.diff(grid.resources, axis=0)
+    slope = jnp.where(width > 0, jnp.diff(policy, axis=0), 0) / jnp.where(width > 0, width, 1)
+    lines = stage((policy[1:] - slope * grid.resources[1:], slope))
+    intercept, slope = (take(x, jnp.clip(segment - 1, 0, len(width) - 1)) for x in lines)
+    return jnp.where(segment == 0, corner, intercept + slope * resources)
 
 
 def optimal_savings(

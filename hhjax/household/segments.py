@@ -42,9 +42,13 @@ class _Progress(NamedTuple):
 
     best: Envelope
     left: Array
-    """A bit mask, which is zero once all candidates have been tried."""
+    """A bit mask of the groups to search or, without groups, of the last segment tried and those after it."""
     within: Any = None
     """In a search by groups, the segments of the present one that are untried."""
+
+    @property
+    def unfinished(self) -> Bool[Array, "queries *batch"]:
+        return (_but_lowest_bit(self.left) if self.within is None else self.left) != 0
 
 
 _Step = Callable[[Queries, ValueOn, _Progress], _Progress]
@@ -76,9 +80,7 @@ def best_segment(
 
 
 def _finish(step: _Step, resources: Queries, value_on: ValueOn, progress: _Progress) -> Envelope:
-    return lax.while_loop(
-        lambda now: jnp.any(now.left != 0), partial(step, resources, value_on), progress
-    ).best
+    return lax.while_loop(lambda now: now.unfinished.any(), partial(step, resources, value_on), progress).best
 
 
 def _finish_contested(step: _Step, resources: Queries, value_at: ValueAt, progress: _Progress) -> Envelope:
@@ -86,8 +88,8 @@ def _finish_contested(step: _Step, resources: Queries, value_at: ValueAt, progre
     count, shape = len(progress.left), progress.left.shape
     lanes, width = -(-count // 32), math.prod(shape[1:])
     # A fold covers neighbouring queries, which this deals to different lanes.
-    padded = jnp.pad(progress.left, [(0, -count % lanes), *[(0, 0)] * (len(shape) - 1)])
-    contested = _as_bits([x != 0 for x in jnp.split(padded, len(padded) // lanes)])
+    padded = jnp.pad(progress.unfinished, [(0, -count % lanes), *[(0, 0)] * (len(shape) - 1)])
+    contested = _as_bits(jnp.split(padded, len(padded) // lanes))
     lane, column = (jnp.arange(k, dtype=jnp.int32) for k in (lanes, width))
 
     def revisit(state: tuple[Envelope, Array]) -> tuple[Envelope, Array]:
@@ -99,7 +101,7 @@ def _finish_contested(step: _Step, resources: Queries, value_at: ValueAt, progre
         found = _finish(step, queries, partial(value_at, queries), few)
         flat = index * width + column.reshape(1, *shape[1:])
         put = lambda old, new: old.ravel().at[flat].set(new, mode="promise_in_bounds").reshape(shape)
-        return jax.tree.map(put, best, found), waiting & (waiting - 1)
+        return jax.tree.map(put, best, found), _but_lowest_bit(waiting)
 
     return lax.while_loop(lambda state: jnp.any(state[1] != 0), revisit, (progress.best, contested))[0]
 
@@ -112,6 +114,10 @@ def _improve(best: Envelope, segment: Segments, open_: Bool[Array, "..."], value
 
 def _lowest_bit(mask: Array) -> Segments:
     return lax.population_count(~mask & (mask - 1)).astype(jnp.int32)
+
+
+def _but_lowest_bit(mask: Array) -> Array:
+    return mask & (mask - 1)
 
 
 def _as_bits(flags: list[Bool[Array, "..."]], word: type = np.uint32) -> Array:
@@ -131,12 +137,12 @@ def _by_crossings(nodes: Array, resources: Queries, value_on: ValueOn, word: typ
     passed = 2 * _as_bits([query >= node for node in jnp.split(row, len(row))], word) + 1
 
     def try_next(_: Queries, value_on: ValueOn, progress: _Progress) -> _Progress:
-        best, mask = progress.best, progress.left
-        return _Progress(_improve(best, _lowest_bit(mask), mask != 0, value_on), mask & (mask - 1))
+        mask = _but_lowest_bit(progress.left)
+        return _Progress(_improve(progress.best, _lowest_bit(mask), mask != 0, value_on), mask)
 
     mask = stage(passed & ~(passed >> 1))
     first = stage(_lowest_bit(mask))
-    return _Progress(Envelope(stage(value_on(first)), first), mask & (mask - 1)), try_next
+    return _Progress(Envelope(stage(value_on(first)), first), mask), try_next
 
 
 def _by_groups(nodes: Array, resources: Queries, value_on: ValueOn) -> tuple[_Progress, _Step]:
@@ -162,9 +168,9 @@ def _by_groups(nodes: Array, resources: Queries, value_on: ValueOn) -> tuple[_Pr
         passed = _as_bits([node <= query for node in takes(row, first, size + 1)])
         mask = stage(passed & ~(passed >> 1) & untried)
         segment = stage(jnp.minimum(first + _lowest_bit(mask), len(nodes)))
-        best, rest = _improve(best, segment, (groups != 0) & (mask != 0), value_on), mask & (mask - 1)
+        best, rest = _improve(best, segment, (groups != 0) & (mask != 0), value_on), _but_lowest_bit(mask)
         return _Progress(
-            best, jnp.where(rest == 0, groups & (groups - 1), groups), jnp.where(rest == 0, whole, rest)
+            best, jnp.where(rest == 0, _but_lowest_bit(groups), groups), jnp.where(rest == 0, whole, rest)
         )
 
     groups = _as_bits([(low[k : k + 1] <= query) & (query < high[k : k + 1]) for k in range(count)])
