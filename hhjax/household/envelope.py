@@ -66,7 +66,8 @@ def envelope_policy(
     """
     width = jnp.diff(grid.resources, axis=0)
     slope = jnp.where(width > 0, jnp.diff(policy, axis=0), 0) / jnp.where(width > 0, width, 1)
-    lines = stage((policy[1:] - slope * grid.resources[1:], slope))
+    # XLA keeps `slope` by itself. To stage it too would send even one short row through the thread pool.
+    lines = stage(policy[1:] - slope * grid.resources[1:]), slope
     intercept, slope = (take(x, jnp.clip(segment - 1, 0, len(width) - 1)) for x in lines)
     return jnp.where(segment == 0, corner, intercept + slope * resources)
 
