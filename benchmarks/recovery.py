@@ -46,5 +46,7 @@ if __name__ == "__main__":
             first, trials = fit.history.objective.iloc[0], len(fit.history)
             print(f"Seed {seed}, {len(free)} free: {first:.0f} to {fit.objective:.2g}", end=" ")
             print(f"in {trials} trials and {seconds:.0f} s. Errors in percent:")
-            print(errors.astype(float).round(2).to_dict())
+            loose = fit.inference((0.01 * fit.targets) ** 2, replications=0).table.eval("se / abs(estimate)")
+            table = pd.DataFrame({"error": errors, "se, were the targets 1% off": 100 * loose})
+            print(table.astype(float).round(2).T.to_string(), flush=True)
         print(f"Other shocks give the truth an objective of {noise(truth, targets):.2g}.", flush=True)

@@ -93,6 +93,7 @@ def test_it_says_why_it_did_not_converge(targets):
 def test_an_unidentified_parameter_is_named(targets):
     with pytest.warns(hhjax.CalibrationWarning, match="do not identify idle:"):
         fit = calibrate(targets, free=["beta", "idle"])
+    assert "unidentified  idle\n" in repr(fit)
     with pytest.raises(hhjax.InputError, match="do not identify idle:"):
         fit.inference(np.ones(3))
 

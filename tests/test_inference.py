@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hhjax
-from hhjax.estimation.inference import sandwich, weaknesses
+from hhjax.estimation.inference import identification, sandwich, weaknesses
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +57,16 @@ def test_weak_parameters_and_moments_are_named():
     )
     unidentified, constant, duplicate = weaknesses(jacobian, np.eye(4))
     assert "identify x, y:" in unidentified and constant.endswith(": b.") and "a and c duplicate" in duplicate
+
+
+@pytest.mark.parametrize(("gap", "weak"), [(0.1, ""), (0.05, "x, y"), (1e-3, "x, y")])
+def test_parameters_that_trade_off_are_called_weak(gap, weak):
+    """With x + y = 2 and x + (1 + gap) y = 2 + gap, errors of 1% move both by about 0.029 / gap."""
+    jacobian = pd.DataFrame([[1, 1, 0], [1, 1 + gap, 0], [0, 0, 1e-6]], list("abc"), list("xyz"))
+    estimates = pd.Series([1, 1, -1.0], jacobian.columns)
+    facts = identification(estimates, jacobian @ estimates, jacobian, np.diag([1, 5, 2.0]))
+    assert facts.get("weak", "").partition(" (")[0] == weak
+    assert identification(estimates, jacobian @ estimates, np.nan * jacobian, np.eye(3)) == {}
 
 
 def test_the_shipped_targets_score_table_6_as_the_paper_does():

@@ -10,7 +10,7 @@ import pandas as pd
 from hhjax.declaration.model import Model
 from hhjax.display import fit_card
 from hhjax.errors import InputError, check_count, unknown
-from hhjax.estimation.inference import Inference, sandwich, sensitivity
+from hhjax.estimation.inference import Inference, identification, sandwich, sensitivity
 from hhjax.estimation.objective import Simulator
 from hhjax.estimation.targets import Matrix, as_matrix
 from hhjax.files.export import latex_table
@@ -151,6 +151,9 @@ class Fit:
         return (
             np.atleast_2d(np.cov((draws - draws[0]).T)) * (simulator.n or self._households) / self._households
         )
+
+    def _identification(self) -> dict[str, str]:
+        return identification(self.parameters, self.targets, self.jacobian, self.weights.to_numpy())
 
     def __repr__(self) -> str:
         return fit_card(self).text()

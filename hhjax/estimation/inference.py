@@ -35,12 +35,28 @@ class Inference:
         return f"{self.table}\n{test}, p = {self.j_pvalue:.3g}" if self.j_degrees else str(self.table)
 
 
+def _missed(jacobian: pd.DataFrame, weights: Matrix) -> list[str]:
+    G = jacobian.to_numpy()
+    return dependent(G.T @ weights @ G, list(jacobian.columns), 1e-12) if np.isfinite(G).all() else []
+
+
 def unidentified(jacobian: pd.DataFrame, weights: Matrix) -> list[str]:
     """The complaint, if there is one, that names the parameters which the moments miss."""
-    G = jacobian.to_numpy()
-    loose = dependent(G.T @ weights @ G, list(jacobian.columns), 1e-12) if np.isfinite(G).all() else []
-    remedy = "fix one, or add data that respond to it"
+    loose, remedy = _missed(jacobian, weights), "fix one, or add data that respond to it"
     return [f"The moments do not identify {', '.join(loose)}: {remedy}."] if loose else []
+
+
+def identification(
+    estimates: pd.Series, targets: pd.Series, jacobian: pd.DataFrame, weights: Matrix
+) -> dict[str, str]:
+    """The parameters that a fit does not pin down, as facts for its summary. It needs no covariance."""
+    if not np.isfinite(jacobian.to_numpy()).all():
+        return {}
+    if missed := _missed(jacobian, weights):
+        return {"unidentified": ", ".join(missed)}
+    se = np.linalg.norm(sensitivity(jacobian, weights) * 0.01 * targets, axis=1)
+    weak = ", ".join(estimates.index[2 * se > estimates.abs()])
+    return {"weak": f"{weak} (errors of 1% in the targets would move each by over half)"} if weak else {}
 
 
 def weaknesses(jacobian: pd.DataFrame, weights: Matrix) -> list[str]:
