@@ -57,8 +57,11 @@ print(f"Evaluation {evaluation:.1f} s; Jacobian {again / evaluation - 1:.1f} eva
 print(f"Compiling took {first - again:.0f} s")
 print(wide.round(2).to_string(), smoothed.round(2).to_string(), sep="\n\n", flush=True)
 narrow = differences(NARROW)
+others = {x: autodiff(hhjax.Smoothing(choice=x * hhjax.Smoothing().choice)) for x in (0.5, 2)}
 for step, reference, other in ((WIDE, wide, narrow), (NARROW, narrow, wide)):
     print(f"Against differences of {step:.0%}:")
     compare("smoothed", smoothed, reference)
+    for factor, found in others.items():
+        compare(f"{factor} times the bandwidth of choices", found, reference)
     compare("plain autodiff", plain, reference)
     compare("differences of the other width", other, reference)
