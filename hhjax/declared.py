@@ -234,12 +234,21 @@ def simulate_leg(
         record, _, lives, _ = _simulate(model, arrays, population, key, for_slopes, Leg(*leg))
     lives = jax.tree.map(to_this_process, lives)
     assert lives is not None
+    if is_traced(record):
+        return _unseat(record, population), lives
     seats = find_seats(to_one_device(record.number), population.size)
     # Column by column, so that the panel is never in memory twice.
     seated, structure = jax.tree.flatten(record)
     del record
     unseat = lambda: jax.block_until_ready(by_household(to_one_device(seated.pop(0)), seats))
     return jax.tree.unflatten(structure, [unseat() for _ in range(len(seated))]), lives
+
+
+def _unseat(record: Record, population: Population) -> Record:
+    """The record by household, within a program that may span devices."""
+    record = on_every_device(record, population.seating.devices)
+    seats = find_seats(record.number, population.size)
+    return jax.tree.map(lambda x: by_household(x, seats), record)
 
 
 def checked_panel(model: Model, record: Record, population: Population, smoothing: Smoothing) -> Panel:
@@ -265,22 +274,17 @@ def _moments(
     progress: bool,
     differentiable: bool,
 ) -> tuple[Moments, dict[str, Array], Array]:
-    def unseat(record: Record) -> Record:
-        record = on_every_device(record, population.seating.devices)
-        seats = find_seats(record.number, population.size)
-        return jax.tree.map(lambda x: by_household(x, seats), record)
-
     inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress)
     if differentiable and waver_names(Period(model, 0, 0)):
         simulated = simulate_for_moments(inputs, smoothing, simulate=run)
     else:
         simulated = run(inputs, smoothing if differentiable else None, waver=False)
-    record, first_bad = unseat(simulated.record), simulated.first_bad
+    record, first_bad = _unseat(simulated.record, population), simulated.first_bad
     sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT))
     moments_of = jax.jit(lambda rows: summarise(_panel(model, rows, population, smoothing), summary, sound))
     found = moments_of(record)
     if simulated.wavering is not None:
-        stand_ins = moments_of(unseat(simulated.wavering))
+        stand_ins = moments_of(_unseat(simulated.wavering, population))
         found = {name: with_slope_of(x, stand_ins[name]) for name, x in found.items()}
     return found, first_bad, record.flags
 
