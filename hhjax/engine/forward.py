@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
-from hhjax.engine.decision import SEARCH_RESULT, recomputed
+from hhjax.engine.decision import BEST_VALUE, SEARCH_RESULT, recomputed
 from hhjax.engine.devices import on_devices
 from hhjax.engine.draws import draw_names, uniform_draws, waver_names
 from hhjax.engine.lives import live
+from hhjax.engine.memory import values_are_small
 from hhjax.engine.policy import make_policy
 from hhjax.engine.population import Seating, first_states
 from hhjax.engine.problem import Period
@@ -185,7 +186,8 @@ def simulate_all(
 
         blank = blank_record(first, (seating.spare + 1, periods, seating.members.shape[-1]))
         # Reverse mode holds one cell at a time, which is no saving where there is only one.
-        step = recomputed(one_cell, keep=(SEARCH_RESULT, _STATES)) if len(slots[0]) > 1 else one_cell
+        keep = (SEARCH_RESULT, _STATES, *[BEST_VALUE] * values_are_small(model))
+        step = recomputed(one_cell, keep) if len(slots[0]) > 1 else one_cell
         return lax.scan(step, [blank] * (1 + waver), slots)
 
     slots = (seating.slot_cells, seating.members, seating.places, stored)

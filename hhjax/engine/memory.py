@@ -16,6 +16,7 @@ from hhjax.numerics.staging import device_bytes
 
 _GIB = 2**30
 _MOST_FOR_A_JACOBIAN = 8 * _GIB
+_MOST_FOR_KEPT_VALUES = _GIB // 2
 
 
 @cache
@@ -60,6 +61,13 @@ def check_memory(model: Model, keep_all_cells: bool, households: int = 0) -> Non
     counts += [f"{households:,} households"] * bool(households)
     remedy = "Simulate fewer households" if panel > solution else "Use fewer nodes, with model.with_grids"
     check_room(solution + panel, ", ".join(counts), remedy)
+
+
+def values_are_small(model: Model) -> bool:
+    """Whether reverse mode can afford to keep every cell's values, and so need not solve each again."""
+    sizes = outline(model)
+    numbers = sizes.cells * sizes.periods * sum(states * members for states, members, _ in sizes.statuses)
+    return numbers * jnp.result_type(float).itemsize <= _MOST_FOR_KEPT_VALUES
 
 
 def columns_that_fit(model: Model, households: int) -> int:
