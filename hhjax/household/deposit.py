@@ -27,6 +27,7 @@ from hhjax.household.two_assets import (
     keep_better,
     without_derivative,
 )
+from hhjax.numerics.bits import but_lowest_bit, lowest_bit
 from hhjax.numerics.interpolation import locate, pick, take
 from hhjax.numerics.staging import block_elements, map_blocks, stage
 
@@ -115,9 +116,9 @@ def _pop(marks: Marks) -> tuple[Int[Array, " points"], Marks]:
     """The lowest bit that is set, or the first of all if none is, and the marks without it."""
     offsets = _BITS * jnp.arange(marks.shape[1], dtype=jnp.int32)[None]
     none = marks.shape[1] * _BITS
-    positions = offsets + lax.population_count(~marks & (marks - 1)).astype(jnp.int32)
+    positions = offsets + lowest_bit(marks)
     lowest = jnp.min(jnp.where(marks != 0, positions, none), axis=1)
-    return lowest % none, jnp.where(positions == lowest[:, None], marks & (marks - 1), marks)
+    return lowest % none, jnp.where(positions == lowest[:, None], but_lowest_bit(marks), marks)
 
 
 def _search(problem: TwoAssets, m: Array, n: Array, reach: Array) -> Split:

@@ -6,7 +6,7 @@ for a query within float32 rounding of a node, as the two for shorter rows compa
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from hhjax.numerics.bits import as_bits, but_lowest_bit, lowest_bit
 from hhjax.numerics.interpolation import as_column, take, takes
 from hhjax.numerics.staging import stage
 
@@ -48,7 +49,7 @@ class _Progress(NamedTuple):
 
     @property
     def unfinished(self) -> Bool[Array, "queries *batch"]:
-        return (_but_lowest_bit(self.left) if self.within is None else self.left) != 0
+        return (but_lowest_bit(self.left) if self.within is None else self.left) != 0
 
 
 _Step = Callable[[Queries, ValueOn, _Progress], _Progress]
@@ -89,19 +90,19 @@ def _finish_contested(step: _Step, resources: Queries, value_at: ValueAt, progre
     lanes, width = -(-count // 32), math.prod(shape[1:])
     # A fold covers neighbouring queries, which this deals to different lanes.
     padded = jnp.pad(progress.unfinished, [(0, -count % lanes), *[(0, 0)] * (len(shape) - 1)])
-    contested = _as_bits(jnp.split(padded, len(padded) // lanes))
+    contested = as_bits(jnp.split(padded, len(padded) // lanes))
     lane, column = (jnp.arange(k, dtype=jnp.int32) for k in (lanes, width))
 
     def revisit(state: tuple[Envelope, Array]) -> tuple[Envelope, Array]:
         best, waiting = state
         # A lane with none left settles some query again.
-        index = stage(jnp.minimum(_lowest_bit(waiting) * lanes + as_column(lane, waiting), count - 1))
+        index = stage(jnp.minimum(lowest_bit(waiting) * lanes + as_column(lane, waiting), count - 1))
         select = lambda x: stage(take(x, index)) if len(x) > 1 else x
         queries, few = jax.tree.map(select, (resources, progress._replace(best=best)))
         found = _finish(step, queries, partial(value_at, queries), few)
         flat = index * width + column.reshape(1, *shape[1:])
         put = lambda old, new: old.ravel().at[flat].set(new, mode="promise_in_bounds").reshape(shape)
-        return jax.tree.map(put, best, found), _but_lowest_bit(waiting)
+        return jax.tree.map(put, best, found), but_lowest_bit(waiting)
 
     return lax.while_loop(lambda state: jnp.any(state[1] != 0), revisit, (progress.best, contested))[0]
 
@@ -112,20 +113,6 @@ def _improve(best: Envelope, segment: Segments, open_: Bool[Array, "..."], value
     return Envelope(jnp.where(better, value, best.value), jnp.where(better, segment, best.segment))
 
 
-def _lowest_bit(mask: Array) -> Segments:
-    return lax.population_count(~mask & (mask - 1)).astype(jnp.int32)
-
-
-def _but_lowest_bit(mask: Array) -> Array:
-    return mask & (mask - 1)
-
-
-def _as_bits(flags: list[Bool[Array, "..."]], word: type = np.uint32) -> Array:
-    """A mask whose bit k is flag k."""
-    # A vector comparison gives all ones, which is minus one: this needs no constant for each bit.
-    return reduce(lambda mask, flag: mask + mask - jnp.where(flag, ~word(0), word(0)), flags[::-1], word(0))
-
-
 def _by_crossings(nodes: Array, resources: Queries, value_on: ValueOn, word: type) -> tuple[_Progress, _Step]:
     """For short rows: one pass of comparisons marks all of a query's candidates in a bit mask."""
 
@@ -134,14 +121,14 @@ def _by_crossings(nodes: Array, resources: Queries, value_on: ValueOn, word: typ
     if nodes.dtype != jnp.float32:
         # XLA's kernel for a conversion alone is four times slower than with this bound.
         row = stage(jnp.minimum(nodes.astype(jnp.float32), jnp.finfo(jnp.float32).max))
-    passed = 2 * _as_bits([query >= node for node in jnp.split(row, len(row))], word) + 1
+    passed = 2 * as_bits([query >= node for node in jnp.split(row, len(row))], word) + 1
 
     def try_next(_: Queries, value_on: ValueOn, progress: _Progress) -> _Progress:
-        mask = _but_lowest_bit(progress.left)
-        return _Progress(_improve(progress.best, _lowest_bit(mask), mask != 0, value_on), mask)
+        mask = but_lowest_bit(progress.left)
+        return _Progress(_improve(progress.best, lowest_bit(mask), mask != 0, value_on), mask)
 
     mask = stage(passed & ~(passed >> 1))
-    first = stage(_lowest_bit(mask))
+    first = stage(lowest_bit(mask))
     return _Progress(Envelope(stage(value_on(first)), first), mask), try_next
 
 
@@ -164,16 +151,16 @@ def _by_groups(nodes: Array, resources: Queries, value_on: ValueOn) -> tuple[_Pr
 
     def try_next(resources: Queries, value_on: ValueOn, progress: _Progress) -> _Progress:
         (best, groups, untried), query = progress, resources.astype(jnp.float32)
-        first = stage(jnp.minimum(_lowest_bit(groups), count - 1) * size)
-        passed = _as_bits([node <= query for node in takes(row, first, size + 1)])
+        first = stage(jnp.minimum(lowest_bit(groups), count - 1) * size)
+        passed = as_bits([node <= query for node in takes(row, first, size + 1)])
         mask = stage(passed & ~(passed >> 1) & untried)
-        segment = stage(jnp.minimum(first + _lowest_bit(mask), len(nodes)))
-        best, rest = _improve(best, segment, (groups != 0) & (mask != 0), value_on), _but_lowest_bit(mask)
+        segment = stage(jnp.minimum(first + lowest_bit(mask), len(nodes)))
+        best, rest = _improve(best, segment, (groups != 0) & (mask != 0), value_on), but_lowest_bit(mask)
         return _Progress(
-            best, jnp.where(rest == 0, _but_lowest_bit(groups), groups), jnp.where(rest == 0, whole, rest)
+            best, jnp.where(rest == 0, but_lowest_bit(groups), groups), jnp.where(rest == 0, whole, rest)
         )
 
-    groups = _as_bits([(low[k : k + 1] <= query) & (query < high[k : k + 1]) for k in range(count)])
+    groups = as_bits([(low[k : k + 1] <= query) & (query < high[k : k + 1]) for k in range(count)])
     best = Envelope(jnp.full(shape, -jnp.inf), jnp.zeros(shape, jnp.int32))
     return try_next(resources, value_on, _Progress(best, stage(groups), jnp.full(shape, whole))), try_next
 
