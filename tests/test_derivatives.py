@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hhjax
+from hhjax.engine import memory
 from hhjax.models import Unitary
 
 
@@ -34,6 +35,39 @@ def test_both_modes_match_central_differences_on_a_smooth_model():
     expected = central_differences(f, len(names), 1e-6)
     for mode in (jax.jacfwd, jax.jacrev):
         assert_allclose(jax.jit(mode(f))(jnp.zeros(len(names))), expected, rtol=1e-5, atol=1e-8)
+
+
+class Savers(hhjax.Model):
+    """Four types, so that each of two devices solves two in turn."""
+
+    beta: float = 0.95
+    spread: float = 0.2
+
+    def declare(self):
+        resources = lambda A, type: 1.02 * A + 1 + self.spread * type
+        household = hhjax.Household(
+            assets=hhjax.Assets("A", 8 * np.linspace(0, 1, 12) ** 2, resources=resources),
+            utility=lambda C: jnp.log(C),
+            consumption_range=(0.1, 20),
+        )
+        return hhjax.Economy(
+            periods=4,
+            discount=self.beta,
+            types={"type": [0.25] * 4},
+            household=household,
+            initial=lambda draw: {"A": 3 * draw.uniform()},
+        )
+
+    def moments(self, panel):
+        return {"savings": panel.mean(panel["savings"])}
+
+
+@pytest.mark.parametrize("room", [0, 2**30], ids=["solved again", "kept"])
+def test_reverse_mode_is_right_whether_or_not_it_keeps_each_types_values(room, monkeypatch):
+    monkeypatch.setattr(memory, "_MOST_FOR_KEPT_VALUES", room)
+    # Another number of households, or the second case would reuse the first one's program.
+    f = log_moments(Savers(), ["beta", "spread"], n=200 + bool(room))
+    assert_allclose(jax.jit(jax.jacrev(f))(jnp.zeros(2)), central_differences(f, 2, 1e-6), rtol=1e-5)
 
 
 class Couple(hhjax.Model):

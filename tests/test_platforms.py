@@ -58,6 +58,12 @@ def test_devices_and_chunks_leave_no_mark_on_the_panel(monkeypatch):
     assert_allclose(hhjax.simulate(solution, n=N)["C"], spread["C"], rtol=1e-13)
 
 
+def test_a_simulation_under_jit_keeps_the_order_of_households_across_devices():
+    solution = hhjax.solve(MODEL)
+    consumption = lambda solved: hhjax.simulate(solved, n=N)["C"]
+    assert_allclose(jax.jit(consumption)(solution), consumption(solution), rtol=1e-13)
+
+
 def test_an_accelerators_blocks_follow_its_memory(monkeypatch):
     monkeypatch.setattr(staging, "on_cpu", lambda: False)
 
