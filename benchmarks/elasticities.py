@@ -1,13 +1,18 @@
 """TimeAllocation's elasticities by autodiff, against wide central differences of the exact model.
 
-Usage: python benchmarks/elasticities.py [coarse] [SEED]
+Usage: python benchmarks/elasticities.py [interval] [coarse] [SEED]
 It runs on the default grids, or on the coarse ones from which `calibrate` takes its derivatives.
 A seed moves the parameters by up to 10%.
 Differences of two widths show how far the exact model has one slope at all.
+A wide difference is the mean slope over its interval. `interval` sets it beside that mean by autodiff,
+in the three parameters that move the moments most.
 """
 
 import sys
+from functools import partial
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from measure import moved_at_random, timed
@@ -16,6 +21,7 @@ import hhjax
 from hhjax.models import TimeAllocation
 
 N, WIDE, NARROW = 10_000, 0.05, 0.02
+STRONGEST = ["lambda_w", "lambda_m", "alpha_c"]
 
 hhjax.setup(precision=64, cores=2)
 model, targets = TimeAllocation(), hhjax.us_targets()
@@ -26,14 +32,20 @@ if sys.argv[-1].isdigit():
 values = pd.Series({name: getattr(model, name) for name in model.calibrated})
 
 
-def log_moments(name, step):
-    found = hhjax.moments(model.replace(**{name: values[name] * np.exp(step)}), n=N)
-    return pd.Series({moment: np.log(float(found[moment])) for moment in targets.index})
+def log_moments(steps):
+    moved = {name: x * jnp.exp(step) for (name, x), step in zip(values.items(), steps, strict=True)}
+    found = hhjax.moments(model.replace(**moved), n=N)
+    return jnp.log(jnp.stack([found[moment] for moment in targets.index]))
 
 
-def differences(step):
-    columns = {name: log_moments(name, step) - log_moments(name, -step) for name in values.index}
-    return pd.DataFrame(columns) / (2 * step)
+def by_parameter(names, column):
+    """`column(direction)` for the direction of each parameter."""
+    columns = {name: np.asarray(column(1.0 * (values.index == name))) for name in names}
+    return pd.DataFrame(columns, targets.index)
+
+
+def differences(step, names=values.index):
+    return by_parameter(names, lambda move: log_moments(step * move) - log_moments(-step * move)) / (2 * step)
 
 
 def autodiff(smoothing):
@@ -49,19 +61,35 @@ def compare(label, found, reference):
     print(f"  {label}: {error:.0%} off; {wrong} of {large.sum().sum()} entries above 0.1 have the wrong sign")
 
 
-smoothed, first = timed(lambda: autodiff(True))
-plain, again = timed(lambda: autodiff(False))
-wide, seconds = timed(lambda: differences(WIDE))
-evaluation = seconds / (2 * len(values))
-print(f"Evaluation {evaluation:.1f} s; Jacobian {again / evaluation - 1:.1f} evaluations")
-print(f"Compiling took {first - again:.0f} s")
-print(wide.round(2).to_string(), smoothed.round(2).to_string(), sep="\n\n", flush=True)
-narrow = differences(NARROW)
-others = {x: autodiff(hhjax.Smoothing(choice=x * hhjax.Smoothing().choice)) for x in (0.5, 2)}
-for step, reference, other in ((WIDE, wide, narrow), (NARROW, narrow, wide)):
-    print(f"Against differences of {step:.0%}:")
-    compare("smoothed", smoothed, reference)
-    for factor, found in others.items():
-        compare(f"{factor} times the bandwidth of choices", found, reference)
-    compare("plain autodiff", plain, reference)
-    compare("differences of the other width", other, reference)
+def along_the_interval():
+    slope = jax.jit(lambda step, move: jax.jvp(log_moments, (step * move,), (move,))[1])
+    at = lambda step: by_parameter(STRONGEST, partial(slope, step))
+    wide, gauss_node = differences(WIDE, STRONGEST), WIDE / 3**0.5
+    print(f"Against differences of {WIDE:.0%} in {', '.join(STRONGEST)}:")
+    compare("the derivative at the centre", at(0.0), wide)
+    compare("its mean at two Gauss nodes of the interval", (at(-gauss_node) + at(gauss_node)) / 2, wide)
+
+
+def at_the_centre():
+    smoothed, first = timed(lambda: autodiff(True))
+    plain, again = timed(lambda: autodiff(False))
+    wide, seconds = timed(lambda: differences(WIDE))
+    evaluation = seconds / (2 * len(values))
+    print(f"Evaluation {evaluation:.1f} s; Jacobian {again / evaluation - 1:.1f} evaluations")
+    print(f"Compiling took {first - again:.0f} s")
+    print(wide.round(2).to_string(), smoothed.round(2).to_string(), sep="\n\n", flush=True)
+    narrow = differences(NARROW)
+    others = {x: autodiff(hhjax.Smoothing(choice=x * hhjax.Smoothing().choice)) for x in (0.5, 2)}
+    for step, reference, other in ((WIDE, wide, narrow), (NARROW, narrow, wide)):
+        print(f"Against differences of {step:.0%}:")
+        compare("smoothed", smoothed, reference)
+        for factor, found in others.items():
+            compare(f"{factor} times the bandwidth of choices", found, reference)
+        compare("plain autodiff", plain, reference)
+        compare("differences of the other width", other, reference)
+
+
+if "interval" in sys.argv[1:]:
+    along_the_interval()
+else:
+    at_the_centre()
