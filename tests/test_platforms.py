@@ -64,6 +64,16 @@ def test_a_simulation_under_jit_keeps_the_order_of_households_across_devices():
     assert_allclose(jax.jit(consumption)(solution), consumption(solution), rtol=1e-13)
 
 
+def test_a_simulation_across_devices_works_under_grad_and_vmap_without_jit():
+    def savings(beta):
+        panel = hhjax.simulate(hhjax.solve(MODEL.replace(beta=beta)), n=N)
+        return panel.mean(panel["savings"])
+
+    low, high = jax.vmap(savings)(0.95 + np.array([-1e-6, 1e-6]))
+    assert_allclose(low, savings(0.95 - 1e-6), rtol=1e-12)
+    assert_allclose(jax.grad(savings)(0.95), (high - low) / 2e-6, rtol=1e-4)
+
+
 def test_an_accelerators_blocks_follow_its_memory(monkeypatch):
     monkeypatch.setattr(staging, "on_cpu", lambda: False)
 
