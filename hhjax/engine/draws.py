@@ -1,10 +1,13 @@
 """The random numbers of a simulated period, by name."""
 
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.economy import in_couple
 from hhjax.engine.meeting import meeting_of
 from hhjax.engine.problem import Period, Problem
+from hhjax.numerics.staging import stage
 
 Draws = dict[str, Float[Array, " households"]]
 
@@ -39,3 +42,14 @@ def uniform_draws(period: Period, bits: Int[Array, "draws households"]) -> Draws
     names = [*draw_names(period), *waver_names(period).values()][: len(bits)]
     # 23 bits, so that float32 and float64 get the same numbers, and never 0 or 1.
     return dict(zip(names, ((bits >> 9).astype(float) + 0.5) / 2**23, strict=True))
+
+
+def with_normals(period: Period, draws: Draws) -> Draws:
+    """Add the standard normal of every shock to a state or to assets, as "normal <its name>"."""
+    each = [(p, name) for p in period.problems.values() for name in (*p.shocked(), *p.household.assets.shocks)]
+    names = list(dict.fromkeys(draw_name(*shock) for shock in each))
+    if not names:
+        return draws
+    # All at once, as the inverse distribution function is long to compile.
+    normals = jnp.unstack(stage(ndtri(jnp.stack([draws[name] for name in names]))))
+    return draws | {f"normal {name}": z for name, z in zip(names, normals, strict=True)}

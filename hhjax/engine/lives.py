@@ -10,11 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.formulas import evaluate
-from hhjax.engine.draws import Draws, draw_name, waver_names
+from hhjax.engine.draws import Draws, draw_name, waver_names, with_normals
 from hhjax.engine.marriage import after_divorce, singles_of
 from hhjax.engine.policy import Candidate, Policy, decide, describe, rows_of
 from hhjax.engine.problem import Period, Problem, States
@@ -99,8 +98,9 @@ def _move_on(problem: Problem, conduct: _Conduct, draws: Draws) -> tuple[States,
     """Next period's states, the probability of the Markov moves that were drawn, and the growth."""
     ahead = problem.period.next.problems[problem.status]
     uniform = lambda name: draws[draw_name(problem, name)]
+    normal = lambda name: draws[f"normal {draw_name(problem, name)}"]
     assets, savings = ahead.household.assets, conduct.columns["savings"]
-    shocks = ahead.fixed | {"savings": savings} | {name: ndtri(uniform(name)) for name in assets.shocks}
+    shocks = ahead.fixed | {"savings": savings} | {name: normal(name) for name in assets.shocks}
     states = {problem.asset: savings if assets.arrival is None else evaluate(assets.arrival, shocks)}
     likelihood = jnp.ones_like(savings)
     for name, end in conduct.end_states.items():
@@ -110,7 +110,7 @@ def _move_on(problem: Problem, conduct: _Conduct, draws: Draws) -> tuple[States,
             likelihood *= take(chances, states[name][None])[0]
         else:
             shock = getattr(ahead.household.states[name], "shock", None)
-            states[name] = end if shock is None else shock(end, ndtri(uniform(name)))
+            states[name] = end if shock is None else shock(end, normal(name))
     growth = evaluate(1.0 if assets.growth is None else assets.growth, shocks)
     each = lambda x: jnp.broadcast_to(x, savings.shape)
     return jax.tree.map(each, states), likelihood, each(growth)
@@ -154,7 +154,7 @@ def live(
     mu, married, together, both = lives.mu, lives.married, lives.married > 0, jnp.array(False)
     if isinstance(standing, Standing):
         together, both = standing.together, is_differentiated(standing.stay.margin)
-    choice = None if smoothing is None else smoothing.choice
+    choice, draws = None if smoothing is None else smoothing.choice, with_normals(period, draws)
     turn = _take_turn(policies[main.status], lives.states[main.status], mu, draws, choice, together | both)
     columns, chosen, states = dict(turn.columns), dict(turn.chosen), {main.status: turn.next_states}
     flags, weight = jnp.where(together, turn.flags, 0), jnp.where(together, score(turn.likelihood), 1)

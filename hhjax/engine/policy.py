@@ -138,7 +138,7 @@ def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[
         node = jnp.minimum(found.segment[0, -1], len(savings) - 1)
         where = fixed(_end_of_period(problem, held, mu, node))
         extra += by_option(fixed(interpolate(ahead, where))) - roughly(node)
-    return found, extra
+    return found, stage(extra)
 
 
 def _look_closely(policy: Policy, states: States, mu: Values, tastes: Array, labels: Array) -> Candidate:

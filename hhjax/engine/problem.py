@@ -34,7 +34,9 @@ class Period:
         self.model, self.t, self.cell = model, jnp.asarray(t, jnp.int32), jnp.asarray(cell, jnp.int32)
         self.economy = declare_at(model, t)
         shape = cell_shape(self.economy)
-        indices = jnp.unravel_index(self.cell, shape) if shape else ()
+        # Outside a program, JAX would compile each step of this for itself.
+        unravel: Any = np.unravel_index if isinstance(cell, int) else jnp.unravel_index
+        indices = [jnp.asarray(k, jnp.int32) for k in unravel(cell, shape)] if shape else []
         self.types = dict(zip(self.economy.types, indices, strict=True))
         self.problems = {s: Problem(self, s, h) for s, h in households(self.economy).items()}
 

@@ -17,6 +17,7 @@ from hhjax.household.inverse import InverseMarginalUtility
 from hhjax.method import Method
 from hhjax.numerics.interpolation import (
     Stencil,
+    as_column,
     at_node,
     even_cubic,
     even_cubic_stencil,
@@ -189,11 +190,11 @@ class Tables(eqx.Module):
         """The amount of each use. Every budget is met exactly."""
         if not problem.uses:
             return {}
+        use = at_node(as_column(jnp.arange(len(problem.uses)), C[None]))
         # A cubic can dip below zero beside a corner.
-        shares = jnp.maximum(
-            interpolate(self.shares, [rows.stencil, self._stencil(C)]), jnp.finfo(C.dtype).eps
-        )
-        by_use = dict(zip(problem.uses, jnp.unstack(shares, axis=-1), strict=True))
+        shares = interpolate(self.shares, stage([rows.stencil, self._stencil(C), use]))
+        shares = stage(jnp.maximum(shares, jnp.finfo(C.dtype).eps))
+        by_use = dict(zip(problem.uses, jnp.unstack(shares), strict=True))
         budgets = {tuple(problem.household.spending): C}
         budgets |= {g: evaluate(amount, variables) for g, amount in problem.household.endowments.items()}
         return {

@@ -58,14 +58,15 @@ class Cell(NamedTuple):
     numbers: Int[Array, "4 *points"]
     nodes: Window
 
-    def slopes(self, values: Window) -> tuple[Values, Values]:
-        x, y = jnp.unstack(self.nodes), jnp.unstack(values)
-        return slope(x[:3], y[:3]), slope(x[1:], y[1:])
+    def slopes(self, values: Window) -> Float[Array, "2 *points"]:
+        """At both ends of the cell."""
+        x, y = ((z[:2], z[1:3], z[2:]) for z in (self.nodes, values))
+        return stage(slope(x, y))
 
     def curve(self, values: Window) -> Callable[[Values], Values]:
         """The curve through `values`, as a function of savings."""
         width = self.nodes[2] - self.nodes[1]
-        rises = [width * s for s in self.slopes(values)]
+        rises = [width * s for s in jnp.unstack(self.slopes(values))]
         return lambda savings: curve((savings - self.nodes[1]) / width, values[1], values[2], *rises)
 
     def value(self, values: Window, savings: Values) -> Values:
@@ -88,7 +89,7 @@ def savings_in_cell(
 
     This redoes the EGM step for one cell only, so derivatives need not pass through the rest.
     """
-    low, high = jnp.unstack(inverse(stage(jnp.stack(cell.slopes(continuation)))))
+    low, high = jnp.unstack(inverse(cell.slopes(continuation)))
     return _along_segment(resources, cell.nodes[1], cell.nodes[2] - cell.nodes[1], low, high, limit)
 
 

@@ -64,15 +64,20 @@ def best_segment(
     """`upper_envelope` for a caller that values a segment only when asked.
 
     `value_at(resources, segment)` is `value_on` for any queries. It need not know the value at the
-    borrowing limit, which is the first candidate wherever it is one.
+    borrowing limit, which is the first candidate wherever it is one. Without it, `value_on` is
+    taken to be long, and is compiled only once.
     """
     word = np.uint32 if len(nodes) < 32 else jax.dtypes.canonicalize_dtype(jnp.uint64).type
     if len(nodes) < jnp.iinfo(word).bits:
-        progress, step = _by_crossings(nodes, resources, value_on, word)
+        candidates = _crossings(nodes, resources, word)
+        if value_at is None:
+            return _try_in_turn(candidates, value_on)
+        progress, step = _try_first(candidates, value_on), _try_next
     elif len(nodes) < _GROUPS * _LARGEST_GROUP:
         # This search and the next compare a query in several kernels, which must all see one rounding of it.
         resources = stage(resources)
-        progress, step = _by_groups(nodes, resources, value_on)
+        progress, step = _by_groups(nodes, resources)
+        progress = progress if value_at is None else step(resources, value_on, progress)
     else:
         return _by_runs(nodes, stage(resources), value_on)
     if value_at is None or len(progress.left) < 32 or progress.left.size < _MANY_QUERIES:
@@ -113,26 +118,41 @@ def _improve(best: Envelope, segment: Segments, open_: Bool[Array, "..."], value
     return Envelope(jnp.where(better, value, best.value), jnp.where(better, segment, best.segment))
 
 
-def _by_crossings(nodes: Array, resources: Queries, value_on: ValueOn, word: type) -> tuple[_Progress, _Step]:
-    """For short rows: one pass of comparisons marks all of a query's candidates in a bit mask."""
+def _none_yet(shape: tuple[int, ...]) -> Envelope:
+    return Envelope(jnp.full(shape, -jnp.inf), jnp.zeros(shape, jnp.int32))
 
+
+def _crossings(nodes: Array, resources: Queries, word: type) -> Array:
+    """For short rows: one pass of comparisons marks all of a query's candidates in a bit mask."""
     # Rounding keeps the order, and in float32 twice as many comparisons fit a vector.
     query, row = resources.astype(jnp.float32), nodes
     if nodes.dtype != jnp.float32:
         # XLA's kernel for a conversion alone is four times slower than with this bound.
         row = stage(jnp.minimum(nodes.astype(jnp.float32), jnp.finfo(jnp.float32).max))
     passed = 2 * as_bits([query >= node for node in jnp.split(row, len(row))], word) + 1
-
-    def try_next(_: Queries, value_on: ValueOn, progress: _Progress) -> _Progress:
-        mask = but_lowest_bit(progress.left)
-        return _Progress(_improve(progress.best, lowest_bit(mask), mask != 0, value_on), mask)
-
-    mask = stage(passed & ~(passed >> 1))
-    first = stage(lowest_bit(mask))
-    return _Progress(Envelope(stage(value_on(first)), first), mask), try_next
+    return stage(passed & ~(passed >> 1))
 
 
-def _by_groups(nodes: Array, resources: Queries, value_on: ValueOn) -> tuple[_Progress, _Step]:
+def _try_first(candidates: Array, value_on: ValueOn) -> _Progress:
+    first = stage(lowest_bit(candidates))
+    return _Progress(Envelope(stage(value_on(first)), first), candidates)
+
+
+def _try_next(_: Queries, value_on: ValueOn, progress: _Progress) -> _Progress:
+    mask = but_lowest_bit(progress.left)
+    return _Progress(_improve(progress.best, lowest_bit(mask), mask != 0, value_on), mask)
+
+
+def _try_in_turn(candidates: Array, value_on: ValueOn) -> Envelope:
+    def try_lowest(state: tuple[Envelope, Array]) -> tuple[Envelope, Array]:
+        best, mask = state
+        return _improve(best, stage(lowest_bit(mask)), mask != 0, value_on), but_lowest_bit(mask)
+
+    start = _none_yet(candidates.shape), candidates
+    return lax.while_loop(lambda state: jnp.any(state[1] != 0), try_lowest, start)[0]
+
+
+def _by_groups(nodes: Array, resources: Queries) -> tuple[_Progress, _Step]:
     """For longer rows: mark the groups of segments that span a query, and look for crossings only there.
 
     Fine grids fold in many places. Here a query pays for the folds over it and for no others.
@@ -161,8 +181,7 @@ def _by_groups(nodes: Array, resources: Queries, value_on: ValueOn) -> tuple[_Pr
         )
 
     groups = as_bits([(low[k : k + 1] <= query) & (query < high[k : k + 1]) for k in range(count)])
-    best = Envelope(jnp.full(shape, -jnp.inf), jnp.zeros(shape, jnp.int32))
-    return try_next(resources, value_on, _Progress(best, stage(groups), jnp.full(shape, whole))), try_next
+    return _Progress(_none_yet(shape), stage(groups), jnp.full(shape, whole)), try_next
 
 
 def _by_runs(nodes: Array, resources: Queries, value_on: Callable) -> Envelope:
@@ -189,7 +208,7 @@ def _by_runs(nodes: Array, resources: Queries, value_on: Callable) -> Envelope:
 
     # The two open ends. Where neither is a candidate, some rising segment is.
     at_corner, past_end = resources < nodes[:1], resources >= nodes[-1:]
-    best = Envelope(jnp.full(shape, -jnp.inf), jnp.zeros(shape, jnp.int32))
+    best = _none_yet(shape)
     best = best._replace(value=jnp.where(at_corner, value_on(best.segment), best.value))
     start = first_from(jnp.zeros((), jnp.int32), rising)
     best = lax.while_loop(lambda state: jnp.any(state[1] < last), try_run, (best, start))[0]

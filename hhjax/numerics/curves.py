@@ -29,12 +29,13 @@ def slope(x: tuple[Values, Values, Values], y: tuple[Values, Values, Values]) ->
     slope is close to linear in wealth, so this beats the usual three-point rule.
     """
     before, after = x[1] - x[0], x[2] - x[1]
-    left, right = (y[1] - y[0]) * (1 / before), (y[2] - y[1]) * (1 / after)
-    share = after / (before + after)
+    rise, next_rise = y[1] - y[0], y[2] - y[1]
+    # The secants times both widths. XLA gives a kernel of its own to any quotient that is read twice.
+    left, right = rise * after, next_rise * before
     a, b = jnp.abs(left), jnp.abs(right)
     # One-sided rules extrapolate, and must not reach a reciprocal of zero.
-    scale = jnp.maximum(share * b + (1 - share) * a, 0.25 * jnp.minimum(a, b) + tiny(a))
-    return jnp.where(left * right > 0, left * b, 0) / scale
+    scale = jnp.maximum(a + after / (before + after) * (b - a), 0.25 * jnp.minimum(a, b) + tiny(a))
+    return jnp.where(left * right > 0, jnp.where(before > 0, rise, -rise) * jnp.abs(next_rise), 0) / scale
 
 
 @jax.jit

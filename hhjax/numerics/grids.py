@@ -1,10 +1,14 @@
 """Ways to place nodes."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 
+@partial(jax.jit, static_argnames="parts")
 def subdivide(nodes: Float[Array, " n"], parts: int) -> Float[Array, " finer"]:
     """Every cell split into `parts` even ones."""
     inner = (

@@ -134,13 +134,14 @@ def _cubic_pieces(nodes: Float[Array, " n"]) -> Float[Array, "4 pieces 4"]:
     around = pick(nodes, jnp.asarray(starts[None, :, None] + order[:, None], jnp.int32))
     own, a, b, c = jnp.unstack(around - around[:1, :, :1])
     cubic = jnp.stack([-a * b * c, a * b + a * c + b * c, -(a + b + c), jnp.ones_like(a)])
-    cubic /= (own - a) * (own - b) * (own - c)
     # At an end, weight k is the line from one at its own node to zero at its partner's.
     piece, k = np.indices((count + 1, 4))
     low, high = (piece == 0) & (k < 2), (piece == count) & (k >= 2)
     partner = jnp.where(k % 2 == 0, a, c)
-    line = jnp.stack([-partner, jnp.ones_like(a), 0 * a, 0 * a]) / (own - partner)
-    return jnp.where((piece == 0) | (piece == count), jnp.where(low | high, line, 0), cubic)
+    line = jnp.stack([-partner, jnp.ones_like(a), 0 * a, 0 * a])
+    is_line = (piece == 0) | (piece == count)
+    at_own = jnp.where(is_line, own - partner, (own - a) * (own - b) * (own - c))
+    return jnp.where(is_line, jnp.where(low | high, line, 0), cubic) / at_own
 
 
 @jax.jit
@@ -233,7 +234,7 @@ def simplex(stencils: Sequence[Stencil], strides: Sequence[int]) -> list[tuple[A
         total([((x >= share) if k < i else (x > share)).astype(jnp.int32) for k, (x, _) in enumerate(moves)])
         for i, (share, _) in enumerate(moves)
     ]
-    corners, left = [], jnp.ones(corner.shape)
+    corners, left, ranks = [], jnp.ones(corner.shape), stage(ranks)
     for place in range(len(moves)):
         now = [rank == place for rank in ranks]
         share = total([jnp.where(here, x, 0) for here, (x, _) in zip(now, moves, strict=True)])
