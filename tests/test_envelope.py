@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hhjax.household import EndogenousGrid, envelope_policy, optimal_savings, upper_envelope
+from hhjax.household.segments import best_segment
 
 ROWS, QUERIES = 60, 50
 
@@ -62,6 +63,18 @@ def test_the_envelope_is_the_brute_force_maximum(make, count):
     # So many that the search goes back to the contested queries alone.
     many = jax.tree.map(lambda x: np.tile(x, (1, 6)), (grid, queries, corner))
     assert_allclose(np.stack(upper_envelope(*many), axis=-1), np.tile(expected, (1, 6, 1)), atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [12, 45, 95])
+def test_a_search_that_asks_for_values_finds_the_best_covering_segment(count):
+    rng = np.random.default_rng(count)
+    nodes, worth = tied(rng, count)[0], rng.integers(0, 4, count + 1) * 1.0
+    queries = np.round(2 * rng.uniform(nodes.min(0) - 2, nodes.max(0) + 2, (QUERIES, ROWS))) / 2
+    ends = np.pad(nodes, [(1, 1), (0, 0)], constant_values=(-np.inf, np.inf))[:, None]
+    on_offer = np.where((ends[:-1] <= queries) & (queries < ends[1:]), worth[:, None, None], -np.inf)
+    found = jax.jit(lambda *arrays: best_segment(*arrays, lambda k: jnp.asarray(worth)[k]))(nodes, queries)
+    assert np.array_equal(found.value, on_offer.max(0))
+    assert np.array_equal(found.segment, on_offer.argmax(0))
 
 
 @pytest.mark.parametrize("count", [12, 95])

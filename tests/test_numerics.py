@@ -13,7 +13,7 @@ from hhjax.household import (
     invert_marginal_utility,
     transition_matrix,
 )
-from hhjax.numerics.curves import interpolate_curve
+from hhjax.numerics.curves import interpolate_curve, slopes
 from hhjax.numerics.interpolation import (
     cubic_stencil,
     interpolate,
@@ -77,11 +77,23 @@ def test_cubic_stencils_are_exact_for_cubics_and_linear_beyond(count):
 
 def test_a_simplex_is_exact_for_planes():
     rng, nodes = np.random.default_rng(0), jnp.array([0.0, 1.0, 3.0, 4.0])
-    points, slopes = rng.integers(0, 17, (3, 200)) / 4, np.array([2.0, -1.0, 0.5])
-    table = np.tensordot(slopes, np.meshgrid(nodes, nodes, nodes, indexing="ij"), 1).ravel()
+    points, tilt = rng.integers(0, 17, (3, 200)) / 4, np.array([2.0, -1.0, 0.5])
+    table = np.tensordot(tilt, np.meshgrid(nodes, nodes, nodes, indexing="ij"), 1).ravel()
     corners = jax.jit(lambda: simplex([linear_stencil(nodes, jnp.asarray(x)) for x in points], [16, 4, 1]))()
-    assert_allclose(sum(w * table[np.asarray(row)] for row, w in corners), slopes @ points, atol=1e-12)
+    assert_allclose(sum(w * table[np.asarray(row)] for row, w in corners), tilt @ points, atol=1e-12)
     assert all(np.min(w) >= 0 for _, w in corners)
+
+
+@pytest.mark.parametrize(("money", "utils"), [(1, 1), (1e-4, 1e-3), (1e-4, 1e12), (1e6, 1e-10), (1e6, 1e6)])
+def test_float32_slopes_and_their_derivatives_hold_in_any_units(money, utils):
+    # With evenly spaced logs, both secants of a logarithm give its slope times one known factor.
+    nodes, ratio = money * 1.5 ** np.arange(12.0), 1.5
+    exact = utils / nodes * np.log(ratio) * (ratio + 1) / (2 * (ratio - 1))
+    values = jnp.asarray(utils * np.log(nodes / money), jnp.float32)
+    found, moved = jax.jvp(lambda y: slopes(jnp.asarray(nodes, jnp.float32), y), (values,), (values,))
+    assert found.dtype == jnp.float32
+    assert_allclose(found[1:-1], exact[1:-1], rtol=1e-5)
+    assert_allclose(moved, found, rtol=1e-4)
 
 
 def test_curves_stay_monotone_beside_a_very_low_value():

@@ -106,8 +106,10 @@ def finalists(problem: Problem, found: Envelope, extra: Float[Array, "options po
     `found` has the axes (queries, options, points), and `extra` adds to its values.
     """
     stride = len(problem.savings) + 1
-    values = found.value + lax.stop_gradient(extra)[None]
-    options = [(values[:, k], found.segment[:, k] + k * stride) for k in range(problem.options)]
+    extra = lax.stop_gradient(extra)
+    options = [
+        (found.value[:, k] + extra[k][None], found.segment[:, k] + k * stride) for k in range(problem.options)
+    ]
     best = best_two(options) if problem.options > 1 else [found.segment[:, 0]]
     return [remember(label, problem) for label in best]
 

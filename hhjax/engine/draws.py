@@ -46,8 +46,8 @@ def uniform_draws(period: Period, bits: Int[Array, "draws households"]) -> Draws
 
 def with_normals(period: Period, draws: Draws) -> Draws:
     """Add the standard normal of every shock to a state or to assets, as "normal <its name>"."""
-    each = [(p, name) for p in period.problems.values() for name in (*p.shocked(), *p.household.assets.shocks)]
-    names = list(dict.fromkeys(draw_name(*shock) for shock in each))
+    shocks = lambda problem: (*problem.shocked(), *problem.household.assets.shocks)
+    names = list(dict.fromkeys(draw_name(p, name) for p in period.problems.values() for name in shocks(p)))
     if not names:
         return draws
     # All at once, as the inverse distribution function is long to compile.

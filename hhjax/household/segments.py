@@ -72,7 +72,8 @@ def best_segment(
         candidates = _crossings(nodes, resources, word)
         if value_at is None:
             return _try_in_turn(candidates, value_on)
-        progress, step = _try_first(candidates, value_on), _try_next
+        step: _Step = _try_next
+        progress = _try_first(candidates, value_on)
     elif len(nodes) < _GROUPS * _LARGEST_GROUP:
         # This search and the next compare a query in several kernels, which must all see one rounding of it.
         resources = stage(resources)
