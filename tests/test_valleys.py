@@ -32,6 +32,39 @@ def test_strides_go_further_along_a_rough_valley_than_descent():
     assert found.point[0] == pytest.approx(3, abs=0.3)
 
 
+def plateau(depth, trials):
+    """A level floor that falls by `depth` from x = 4 to 6. Until then its Jacobian points the other way."""
+
+    def residuals(point):
+        x, y = point
+        return np.array(
+            [100 * (y - x**1.2), 3 - depth * np.clip(x / 2 - 2, 0, 1), 0.1 * (np.floor(40 * x) % 2)]
+        )
+
+    def jacobian(point):
+        fall = -depth / 2 if 4 < point[0] < 6 else 0.01
+        return np.array([[-120 * point[0] ** 0.2, 100], [fall, 0], [0, 0]])
+
+    report = lambda *trial: trials.append(trial)
+    return LeastSquares(residuals, jacobian, None, None, np.full(2, 0.5), np.full(2, 20.0), report)
+
+
+def test_cheap_trials_find_the_far_end_of_a_plateau():
+    stuck, found = (search(plateau(2.0, []), START, 100, 1e-4, polish) for polish in (True, False))
+    assert stuck.objective > 8.9
+    assert found.objective == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("max_steps", [15, 100])
+def test_a_slight_gain_far_along_a_plateau_does_not_move_the_estimate(max_steps):
+    trials = []
+    found = search(plateau(0.1, trials), START, max_steps, 1e-4, False)
+    assert len(trials) <= max_steps + 1
+    assert max_steps < 100 or any(point[0] > 4 and value < found.objective for point, value, _ in trials)
+    assert found.point[0] < 1.5
+    assert found.objective == [objective for _, objective, taken in trials if taken][-1]
+
+
 def test_settling_mends_what_a_cheaper_problem_got_wrong():
     found = settle(valley(offset=4.0), np.array([3.01, 3.01**1.5]), 60, 1e-4)
     assert found.converged

@@ -5,6 +5,9 @@ first that is higher than what a short move gains. Most is then left to gain alo
 valley, in combinations of parameters that move the moments little. The Jacobian knows where
 that floor runs, so the search takes long strides along it and judges each only once it has
 settled.
+
+Some floors are so flat that the Jacobian's own error hides which way they fall, and fall only far
+from here. Where trials are cheap, those that are left go to walking such plateaus both ways.
 """
 
 from dataclasses import replace
@@ -36,6 +39,11 @@ _WORTH_GOING_ON = 300
 _SLACK = 1.3
 # Dear trials go to strides only for gains by this factor.
 _LARGE_GAIN = 2
+# A direction is flat if a stride along it moves the residuals by less than this share of their length.
+_FLAT = 0.1
+_LONGEST_WALK = 6
+# A walk counts if it gets below this share of the objective. Else luck could carry the estimates far away.
+_OFF_THE_PLATEAU = 0.9
 
 
 class _Place(NamedTuple):
@@ -61,13 +69,13 @@ class _Walker:
     """Keeps the best place and counts the trials."""
 
     def __init__(self, problem: LeastSquares, start: Vector, trials: int) -> None:
-        self.problem, self.trials = problem, trials
+        self.problem, self.trials, self.to_beat = problem, trials, np.inf
         self.best = self.last = _Place(start, problem.residuals(start))
 
     def visit(self, point: Vector) -> _Place:
         point = np.clip(point, self.problem.lower, self.problem.upper)
         place = self.last = _Place(point, self.problem.residuals(point))
-        better = place.objective < self.best.objective
+        better = place.objective < min(self.best.objective, self.to_beat)
         self.problem.report(point, float(place.residuals @ place.residuals), better)
         self.best, self.trials = place if better else self.best, self.trials - 1
         return place
@@ -125,9 +133,42 @@ class _Walker:
             place, length = (reached, length) if reached.objective < _SLACK * record else (place, length / 2)
             idle = 0 if self.best.objective < progress * record else idle + 1
 
+    def leave_plateau(self, tolerance: float) -> bool:
+        """Walk each flat direction, first the way that it seems to fall, until one leads much lower."""
+        origin, jacobian = self.best, self.problem.jacobian(self.best.point)
+        if not np.isfinite(jacobian).all():
+            return False
+        moves, strengths, directions = np.linalg.svd(jacobian * origin.size, full_matrices=False)
+        flat = _STRIDE * strengths < _FLAT * np.linalg.norm(origin.residuals)
+        # Settling with this leaves the flat directions alone.
+        firm = (moves * strengths * ~flat) @ directions
+        downhill = (np.where(origin.residuals @ moves > 0, -1, 1)[:, None] * directions)[flat]
+        self.to_beat = _OFF_THE_PLATEAU * origin.objective
+        for direction in (*downhill, *-downhill):
+            if self.best is origin:
+                self._walk(origin, direction, firm, _WORTH_GOING_ON * tolerance)
+        self.to_beat = np.inf
+        return self.best is not origin
+
+    def _walk(self, place: _Place, direction: Vector, firm: Jacobian, least_gain: float) -> None:
+        for _ in range(_LONGEST_WALK):
+            if self.trials <= 0:
+                return
+            trial = self.visit(place.point + _STRIDE * direction * place.size)
+            # Slopes in relative changes hold over a far longer way than slopes in levels.
+            reached = self.settle(trial, firm / trial.size, least_gain)
+            moved = (reached.point - place.point) / place.size
+            length = np.linalg.norm(moved)
+            if not reached.objective < _SLACK * self.best.objective or length < _STRIDE / 2:
+                return
+            place, direction = reached, moved / length
+
 
 def search(problem: LeastSquares, start: Vector, max_steps: int, tolerance: float, polish: bool) -> Outcome:
-    """Levenberg-Marquardt, with strides if it finds the objective rough, and after them if `polish`."""
+    """Levenberg-Marquardt, with strides if it finds the objective rough.
+
+    With `polish` it follows them too. Without, a dearer search will, so trials are spent on plateaus.
+    """
     trials: list[float] = []
 
     def count(point: Vector, objective: float, accepted: bool) -> None:
@@ -139,6 +180,8 @@ def search(problem: LeastSquares, start: Vector, max_steps: int, tolerance: floa
         return first
     walker = _Walker(problem, first.point, max_steps + 1 - len(trials))
     walker.stride_along(tolerance)
+    while not polish and walker.trials > 0 and walker.leave_plateau(tolerance):
+        walker.stride_along(tolerance)
     if not polish or walker.trials <= 0:
         return Outcome(
             walker.best.point, walker.best.objective, False, f"it reached max_steps={max_steps}", True
