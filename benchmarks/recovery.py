@@ -48,5 +48,6 @@ if __name__ == "__main__":
             print(f"in {trials} trials and {seconds:.0f} s. Errors in percent:")
             loose = fit.inference((0.01 * fit.targets) ** 2, replications=0).table.eval("se / abs(estimate)")
             table = pd.DataFrame({"error": errors, "se, were the targets 1% off": 100 * loose})
-            print(table.astype(float).round(2).T.to_string(), flush=True)
+            print(table.astype(float).round(2).T.to_string())
+            print(f"Largest error of those not weak: {errors[loose <= 0.5].abs().max():.2f}%", flush=True)
         print(f"Other shocks give the truth an objective of {noise(truth, targets):.2g}.", flush=True)
