@@ -4,8 +4,7 @@ Usage: python benchmarks/elasticities.py [interval] [coarse] [SEED]
 It runs on the default grids, or on the coarse ones from which `calibrate` takes its derivatives.
 A seed moves the parameters by up to 10%.
 Differences of two widths show how far the exact model has one slope at all.
-A wide difference is the mean slope over its interval. `interval` sets it beside that mean by autodiff,
-in the three parameters that move the moments most.
+A wide difference is the mean slope over its interval. `interval` sets it beside that mean by autodiff.
 """
 
 import sys
@@ -21,7 +20,6 @@ import hhjax
 from hhjax.models import TimeAllocation
 
 N, WIDE, NARROW = 10_000, 0.05, 0.02
-STRONGEST = ["lambda_w", "lambda_m", "alpha_c"]
 
 hhjax.setup(precision=64, cores=2)
 model, targets = TimeAllocation(), hhjax.us_targets()
@@ -38,14 +36,14 @@ def log_moments(steps):
     return jnp.log(jnp.stack([found[moment] for moment in targets.index]))
 
 
-def by_parameter(names, column):
+def by_parameter(column):
     """`column(direction)` for the direction of each parameter."""
-    columns = {name: np.asarray(column(1.0 * (values.index == name))) for name in names}
+    columns = {name: np.asarray(column(1.0 * (values.index == name))) for name in values.index}
     return pd.DataFrame(columns, targets.index)
 
 
-def differences(step, names=values.index):
-    return by_parameter(names, lambda move: log_moments(step * move) - log_moments(-step * move)) / (2 * step)
+def differences(step):
+    return by_parameter(lambda move: log_moments(step * move) - log_moments(-step * move)) / (2 * step)
 
 
 def autodiff(smoothing):
@@ -63,11 +61,12 @@ def compare(label, found, reference):
 
 def along_the_interval():
     slope = jax.jit(lambda step, move: jax.jvp(log_moments, (step * move,), (move,))[1])
-    at = lambda step: by_parameter(STRONGEST, partial(slope, step))
-    wide, gauss_node = differences(WIDE, STRONGEST), WIDE / 3**0.5
-    print(f"Against differences of {WIDE:.0%} in {', '.join(STRONGEST)}:")
-    compare("the derivative at the centre", at(0.0), wide)
-    compare("its mean at two Gauss nodes of the interval", (at(-gauss_node) + at(gauss_node)) / 2, wide)
+    gauss_node = WIDE / 3**0.5
+    mean = (by_parameter(partial(slope, -gauss_node)) + by_parameter(partial(slope, gauss_node))) / 2
+    wide = differences(WIDE)
+    print(wide.round(2).to_string(), mean.round(2).to_string(), sep="\n\n")
+    print(f"Against differences of {WIDE:.0%}:")
+    compare("the derivative's mean at two Gauss nodes of the interval", mean, wide)
 
 
 def at_the_centre():
