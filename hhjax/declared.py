@@ -153,6 +153,11 @@ class Engine(Solver):
     def columns_that_fit(self, model: Model, households: int) -> int:
         return columns_that_fit(model, households)
 
+    def fingerprint_of_slopes(
+        self, model: Model, population: Population, smoothing: Smoothing, summary: Summary | None
+    ) -> str:
+        return f"{outline(model)} {_code(model, population, smoothing, summary, slopes=True)}"
+
 
 def solver_of(model: Any) -> Solver:
     """Whatever solves a user's `model`, once it has been checked."""
@@ -289,7 +294,9 @@ def _moments(
     return found, first_bad, record.flags
 
 
-def _code(model: Model, population: Population, smoothing: Smoothing, summary: Summary | None) -> str:
+def _code(
+    model: Model, population: Population, smoothing: Smoothing, summary: Summary | None, slopes: bool = False
+) -> str:
     """The fingerprint of the user's code in `_moments`."""
 
     def summarised(model: Model, record: Record, population: Population, smoothing: Smoothing) -> Moments:
@@ -297,8 +304,8 @@ def _code(model: Model, population: Population, smoothing: Smoothing, summary: S
 
     rows = (population.size, outline(model).periods)
     record = jax.eval_shape(lambda model: blank_record(Period(model, 0, 0), rows), model)
-    of_summary = trace_text(summarised, model, record, population, smoothing)
-    return declaration_text(model, population.size) + of_summary
+    of_summary = trace_text(summarised, model, record, population, smoothing, slopes=slopes)
+    return declaration_text(model, population.size, slopes) + of_summary
 
 
 @jax.jit

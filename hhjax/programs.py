@@ -27,7 +27,7 @@ class _Program(NamedTuple):
     lowered: jax.stages.Lowered
 
 
-_ready: dict[Any, tuple[Callable, Callable]] = {}
+_ready: dict[Any, Any] = {}
 
 
 def run_on_tables(
@@ -44,8 +44,7 @@ def run_on_tables(
     if not traced:
         # A program that advances a bar calls back into this process.
         keep = keeps_traces() and not static["progress"]
-        leaves, structure = jax.tree.flatten((model, rest))
-        kinds = (structure, *((x.shape, x.dtype) for x in leaves))
+        kinds = _kinds((model, rest))
         key = (program, method, *static.values(), kinds, keep and surroundings())
         if key not in _ready:
             with tracing_quickly():
@@ -57,13 +56,34 @@ def run_on_tables(
     return tables, run(model, tables, *rest)
 
 
-def _name(users_code: Callable[[], str], *settings: Any) -> str | None:
+def run_kept(program: Any, *inputs: Any, users_code: Callable[[], str | None]) -> Any:
+    """The jitted `program` on plain arrays, by way of its trace in the cache folder if there is one.
+
+    Here `users_code` stands for the structure of `inputs` too, whose own text may hold an address.
+    """
+    if not keeps_traces():
+        return program(*inputs)
+    structure, *shapes = _kinds(inputs)
+    key = (program, structure, *shapes, surroundings())
+    if key not in _ready:
+        name = _name(users_code, shapes)
+        _ready[key] = program if name is None else _lower(partial(program), name, lambda: inputs).run
+    return _ready[key](*inputs)
+
+
+def _kinds(inputs: Any) -> tuple:
+    leaves, structure = jax.tree.flatten(inputs)
+    return (structure, *((x.shape, x.dtype) for x in leaves))
+
+
+def _name(users_code: Callable[[], str | None], *settings: Any) -> str | None:
     """What tells a kept program from all others, or None if it cannot be kept."""
     try:
-        return repr([users_code(), settings, block_elements()])
+        code = users_code()
     except Exception:
         # Code that cannot be exported is traced in each process, and a mistake in it is reported there.
         return None
+    return code and repr([code, settings, block_elements()])
 
 
 def _compile(tabulate: partial, run: partial, model: Model, rest: tuple, name: str | None) -> tuple:
@@ -85,7 +105,6 @@ def _lower(program: partial, name: str | None, inputs: Callable[[], tuple], **op
     if name is None:
         jitted = _outermost(function, *program.keywords, **options)
         return _Program(partial(jitted, **program.keywords), jitted.lower(*inputs(), **program.keywords))
-    # Not through jit, whose own trace may be from before an edit that the name already shows.
     trace = kept_trace(function.__name__.strip("_"), name, partial(function, **program.keywords), inputs)
     flat = jax.jit(trace.program.call, compiler_options=options, **whole_on(trace.program.nr_devices))
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in trace.program.in_avals]

@@ -118,6 +118,15 @@ class Solver(ABC):
         """How many columns of the moments' Jacobian to take at once."""
         return 16
 
+    def fingerprint_of_slopes(
+        self, model: Any, population: Population, smoothing: Smoothing, summary: Summary | None
+    ) -> str | None:
+        """A text that changes with any of the user's code behind the moments' derivatives.
+
+        With None, their trace is not kept on disk.
+        """
+        return None
+
 
 def checked_moments(found: Any, sound: Bool[Array, ""]) -> Moments:
     """What a summary returned, as numbers, which are NaN unless all is `sound`."""

@@ -15,6 +15,8 @@ from hhjax import programs
 from hhjax.declaration.model import as_arrays
 from hhjax.engine.fingerprint import declaration_text
 from hhjax.engine.tabulation import table_shapes, tabulate_all
+from hhjax.estimation.free import free_parameters
+from hhjax.estimation.objective import Simulator
 from hhjax.files import traces
 
 N = 60
@@ -29,6 +31,7 @@ def with_slope(factor):
 # Outside the class, where no look at its source would see an edit.
 OUTSIDE = {
     "profile": np.ones(5000),
+    "pay": lambda wage: wage,
     "income": lambda A, skill: A + 2.0 * skill,
     "utility": with_slope(1.0),
     "shock": lambda x, z: x + 0.1 * z,
@@ -38,6 +41,7 @@ OUTSIDE = {
     "resolution": None,
 }
 EDITS = {
+    "pay": lambda wage: 2 * wage,
     "profile": np.where(np.arange(5000) == 2, 1 + 1e-12, 1),
     "income": lambda A, skill: skill + 2.0 * A,
     "utility": with_slope(2.0),
@@ -55,7 +59,7 @@ class Saver(hhjax.Model):
 
     def declare(self):
         state = hhjax.Continuous([-1, 1], shock=OUTSIDE["shock"], resolution=OUTSIDE["resolution"])
-        pay = lambda t: self.wage * jnp.asarray(OUTSIDE["profile"])[t]
+        pay = lambda t: OUTSIDE["pay"](self.wage) * jnp.asarray(OUTSIDE["profile"])[t]
         resources = lambda A, skill, t: OUTSIDE["income"](A, skill) + pay(t)
         household = hhjax.Household(
             assets=hhjax.Assets("A", self.nodes("A", lambda u: 5 * u), resources=resources),
@@ -90,6 +94,49 @@ def test_any_edit_changes_the_fingerprint_and_no_parameter_does(part, monkeypatc
     assert text(2.0) == before
     monkeypatch.setitem(OUTSIDE, part, EDITS[part])
     assert text(1.0) != before
+
+
+@pytest.mark.parametrize("part", ["pay", "income", "shock"])
+def test_an_edit_to_a_derivatives_rule_changes_the_fingerprint_of_slopes(part, monkeypatch):
+    def text(factor):
+        log = with_slope(factor)
+        formulas = {
+            "pay": log,
+            "income": lambda A, skill: log(A) + skill,
+            "shock": lambda x, z: x + log(z),
+        }
+        monkeypatch.setitem(OUTSIDE, part, formulas[part])
+        return declaration_text(as_arrays(Saver()), N, slopes=True)
+
+    assert text(1.0) == text(1.0) != text(2.0)
+
+
+def test_the_fingerprint_sees_the_globals_of_a_helper_under_jit(monkeypatch):
+    monkeypatch.setitem(OUTSIDE, "pay", jax.jit(lambda wage: wage * OUTSIDE["shares"][0]))
+    text = lambda: declaration_text(as_arrays(Saver()), N)
+    before = text()
+    monkeypatch.setitem(OUTSIDE, "shares", EDITS["shares"])
+    with monkeypatch.context() as patch:
+        patch.setitem(OUTSIDE, "pay", jax.jit(lambda wage: wage * 0.3))
+        expected = text()
+    assert text() == expected != before
+
+
+def test_a_kept_jacobian_serves_a_new_process_and_follows_edits(folder, monkeypatch):
+    def slope(wage):
+        model, summary = Saver(wage=wage), lambda panel: budget(panel)
+        free = free_parameters(model, ["wage"], None)
+        programs._ready.clear()
+        simulator = Simulator(model, free, ("income",), N, 0, summary, None, hhjax.Smoothing())
+        return simulator.jacobian(np.array([wage])).item()
+
+    monkeypatch.setitem(OUTSIDE, "pay", with_slope(1.0))
+    assert_allclose(slope(2.0), 1 / 2)
+    with monkeypatch.context() as patch:
+        patch.setattr(traces, "_trace", None)
+        assert_allclose(slope(4.0), 1 / 4)
+    monkeypatch.setitem(OUTSIDE, "pay", with_slope(3.0))
+    assert_allclose(slope(4.0), 3 / 4)
 
 
 def test_kept_programs_follow_edits_and_outlast_damage(folder, monkeypatch):

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,10 +20,14 @@ from hhjax.declaration.economy import households, type_names
 from hhjax.declaration.formulas import arguments, call, per_member
 from hhjax.declaration.model import Model, declare_at, varying_by_age
 from hhjax.engine.population import Draw
+from hhjax.numerics.tracing import tracing_afresh
 
 
-def trace_text(function: Callable, *inputs: Any) -> str:
-    """What `function` computes from arrays like `inputs`, with every constant and no line numbers."""
+def trace_text(function: Callable, *inputs: Any, slopes: bool = False) -> str:
+    """What `function` computes from arrays like `inputs`, with every constant and no line numbers.
+
+    With `slopes` its derivatives count too, as the user may have written their rules.
+    """
     leaves, structure = jax.tree.flatten(inputs)
     layout: list[str] = []
 
@@ -30,8 +35,12 @@ def trace_text(function: Callable, *inputs: Any) -> str:
         found = function(*jax.tree.unflatten(structure, leaves))
         return _arrays_in(found, layout)
 
+    def with_slopes(*leaves: Array) -> Any:
+        return eqx.filter_jvp(flat, leaves, tuple(2 * x if eqx.is_inexact_array(x) else None for x in leaves))
+
     # An export holds its constants itself, where a plain lowering may take them as arguments.
-    exported = jax.export.export(jax.jit(flat))(*leaves)
+    with tracing_afresh():
+        exported = jax.export.export(jax.jit(with_slopes if slopes else flat))(*leaves)
     return f"{layout}\n{jax.jit(exported.call, keep_unused=True).lower(*leaves).as_text()}"
 
 
@@ -48,24 +57,24 @@ def _arrays_in(found: Any, layout: list[str]) -> list[Array]:
     return [x for part in parts for x in _arrays_in(part, layout)]
 
 
-def declaration_text(model: Model, n: int = 0) -> str:
+def declaration_text(model: Model, n: int = 0, slopes: bool = False) -> str:
     """All that the engine can learn of `model`, whatever its parameters, if it simulates `n` households."""
     numbers = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((), jnp.int32)
-    return trace_text(partial(_declared, n=n), model, *numbers, jax.random.key(0))
+    return trace_text(partial(_declared, n=n), model, *numbers, jax.random.key(0), slopes=slopes)
 
 
 def _declared(model: Model, real: Float[Array, ""], t: Int[Array, ""], key: Array, n: int) -> list:
     economy = declare_at(model, t)
     kinds = households(economy)
     whole = {"t", *(name for status in kinds for name in type_names(economy, status))}
-    # Each argument differs from the others, so that a swap of two shows.
-    inputs = lambda f: {name: (t if name in whole else real) + k for k, name in enumerate(arguments(f))}
+    # Each argument differs from the others in value and slope, so that a swap of two shows.
+    inputs = lambda f: {name: (t if name in whole else real) * k for k, name in enumerate(arguments(f), 1)}
 
     def evaluated(part: Any, field: str = "") -> Any:
         if callable(part) and field == "initial":
             return part(Draw(key, n)) if n else None
         if callable(part) and field == "shock":
-            return part(real, real + 1)
+            return part(real, 2 * real)
         if callable(part):
             return [arguments(part), call(part, inputs(part))]
         if dataclasses.is_dataclass(part):

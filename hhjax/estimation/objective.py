@@ -1,7 +1,7 @@
 """Moments and their derivatives as functions of the free parameters, on one set of grids."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from hhjax.estimation.moments import moments
 from hhjax.estimation.targets import match_moments
 from hhjax.method import Method
 from hhjax.numerics.tracing import tracing_quickly
+from hhjax.programs import run_kept
 from hhjax.simulation import as_key
 from hhjax.smoothing import Smoothing
 from hhjax.solver import Population, Summary
@@ -41,6 +42,12 @@ class _Setting(eqx.Module):
             model, Method(), self.population, self.key, self.smoothing, self.summary, False
         )
         return jnp.stack([found[name] for name in match_moments(self.names, found)])
+
+    def fingerprint(self, parameters: Mapping[str, Array]) -> str | None:
+        """Of the derivatives in `parameters`. The summary counts by what it computes."""
+        model = as_arrays(self.model.replace(**parameters))
+        code = solver_of(model).fingerprint_of_slopes(model, self.population, self.smoothing, self.summary)
+        return code and f"{code} {jax.tree.structure((replace(self, summary=None), parameters))}"
 
 
 @jax.jit
@@ -101,7 +108,8 @@ class Simulator:
         setting, count = self.traceable(), len(vector)
         blocks = -(-count // solver_of(self.model).columns_that_fit(self.model, setting.population.size))
         directions = np.eye(count)[np.arange(blocks * -(-count // blocks)) % count].reshape(blocks, -1, count)
-        push = partial(_push_forward, setting, as_arrays(self.free.unflatten(vector)))
+        here = as_arrays(self.free.unflatten(vector))
+        push = partial(run_kept, _push_forward, setting, here, users_code=partial(setting.fingerprint, here))
         with tracing_quickly():
             columns = [push(jax.vmap(self.free.unflatten)(jnp.asarray(x, float))) for x in directions]
         return np.concatenate(columns)[:count].T.astype(float)

@@ -13,7 +13,8 @@ from jax.export import Exported
 
 from hhjax.errors import InputError
 from hhjax.files.disk import replacing
-from hhjax.stamp import digest, solver_stamp
+from hhjax.numerics.tracing import tracing_afresh
+from hhjax.stamp import digest, package_stamp
 
 _folder: Path | None = None
 
@@ -35,7 +36,7 @@ def keep_traces_in(folder: Path) -> None:
     global _folder
     _folder = folder
     # Now, as an upgrade could change the files under a running session.
-    solver_stamp()
+    package_stamp()
 
 
 def keeps_traces() -> bool:
@@ -46,7 +47,7 @@ def surroundings() -> str:
     """All that a trace depends on besides the program, its arguments and the user's code."""
     options = sorted((name, repr(x)) for name, x in jax.config.values.items() if "cache" not in name)
     versions = [library.__version__ for library in (jax, eqx, np)]
-    return repr([solver_stamp(), versions, options, jax.default_backend(), jax.device_count()])
+    return repr([package_stamp(), versions, options, jax.default_backend(), jax.device_count()])
 
 
 def kept_trace(name: str, key: str, function: Callable, inputs: Callable[[], tuple]) -> Trace:
@@ -68,7 +69,8 @@ def _trace(function: Callable, inputs: tuple) -> Trace:
         results.append(jax.tree.unflatten(result, range(len(found))))
         return found
 
-    exported = jax.export.export(jax.jit(flat))(*leaves)
+    with tracing_afresh():
+        exported = jax.export.export(jax.jit(flat))(*leaves)
     return Trace(exported, results[0])
 
 

@@ -2,12 +2,13 @@
 
 import gc
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import jax
 
 _SOURCE_LINES = "jax_traceback_in_locations_limit"
+_occasion = jax.make_user_context()
 
 
 def is_traced(tree: Any) -> bool:
@@ -19,6 +20,11 @@ def known(tree: Any) -> Any:
     if is_traced(tree) and is_traced(tree := jax.lax.stop_gradient(tree)):
         return None
     return jax.device_get(tree)
+
+
+def tracing_afresh() -> AbstractContextManager:
+    """Within this, `jit` reuses no trace from before, which could be older than an edit to a global."""
+    return _occasion(object())
 
 
 @contextmanager
