@@ -123,8 +123,8 @@ def test_the_fingerprint_sees_the_globals_of_a_helper_under_jit(monkeypatch):
 
 
 def test_a_kept_jacobian_serves_a_new_process_and_follows_edits(folder, monkeypatch):
-    def slope(wage):
-        model, summary = Saver(wage=wage), lambda panel: budget(panel)
+    def slope(wage, summary=budget):
+        model = Saver(wage=wage)
         free = free_parameters(model, ["wage"], None)
         programs._ready.clear()
         simulator = Simulator(model, free, ("income",), N, 0, summary, None, hhjax.Smoothing())
@@ -134,7 +134,7 @@ def test_a_kept_jacobian_serves_a_new_process_and_follows_edits(folder, monkeypa
     assert_allclose(slope(2.0), 1 / 2)
     with monkeypatch.context() as patch:
         patch.setattr(traces, "_trace", None)
-        assert_allclose(slope(4.0), 1 / 4)
+        assert_allclose(slope(4.0, lambda panel: budget(panel)), 1 / 4)
     monkeypatch.setitem(OUTSIDE, "pay", with_slope(3.0))
     assert_allclose(slope(4.0), 3 / 4)
 
