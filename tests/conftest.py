@@ -19,3 +19,8 @@ hhjax.setup(precision=64, cores=2)
 def compiler_effort(request):
     """Tiny models spend their time compiling. A module that runs large ones sets OPTIMISE = True."""
     jax.config.update("jax_disable_most_optimizations", not getattr(request.module, "OPTIMISE", False))
+
+
+def pytest_sessionfinish():
+    """Else pytest's last collections, among all that tracing left, run until xdist interrupts the worker."""
+    gc.freeze()
