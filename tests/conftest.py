@@ -6,8 +6,13 @@ import pytest
 
 import hhjax
 
-# XLA's older code generator takes half as long over the thousands of small kernels here.
-os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+QUICK_COMPILING = (
+    # XLA's older code generator takes half as long over the thousands of small kernels here.
+    "--xla_cpu_use_fusion_emitters=false",
+    # The workers fill every core, so splitting a program to compile it in parallel only adds work.
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *QUICK_COMPILING])
 # Tracing makes millions of objects that live on, and collecting among them took a third of its time.
 gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)

@@ -20,7 +20,8 @@ def run(*arguments):
     )
 
 
-def test_the_main_job_matches_an_independent_solution():
+def test_the_main_job_matches_an_independent_solution(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")  # compiled as a user gets it, not with the tests' options
     case, done = load("time_allocation_moments"), run("run", "--json")
     assert done.returncode == 0 and "16/16" in done.stderr
     assert case["parameters"].items() <= TimeAllocation().parameters.items()
