@@ -1,7 +1,7 @@
 """TimeAllocation's elasticities by autodiff, against wide central differences of the exact model.
 
 Usage: python benchmarks/elasticities.py [interval] [coarse] [SEED]
-It runs on the default grids, or on the coarse ones from which `calibrate` takes its derivatives.
+It runs on the default grids, or on the coarse ones from which `calibrate` takes its steps.
 A seed moves the parameters by up to 10%.
 Differences of two widths show how far the exact model has one slope at all.
 A wide difference is the mean slope over its interval. `interval` sets it beside that mean by autodiff.

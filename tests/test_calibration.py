@@ -65,6 +65,22 @@ def test_all_starts_run_on_coarse_grids_and_the_best_goes_on(targets):
     assert_allclose(fit.parameters, [0.96, 0.2], rtol=1e-3)
 
 
+def test_standard_errors_rest_on_the_models_own_grids_and_not_the_coarse_ones(targets):
+    with pytest.warns(hhjax.CalibrationWarning, match="max_steps=0"):
+        fit = calibrate(targets, TRUTH, coarse={"M": 4}, max_steps=0)
+
+    def difference(name, step=1e-6):
+        up, down = (TRUTH.replace(**{name: TRUTH.parameters[name] + x}) for x in (step, -step))
+        up, down = (pd.Series(hhjax.moments(model, n=N), dtype=float) for model in (up, down))
+        return (up - down)[fit.targets.index] / (2 * step)
+
+    G, W = np.column_stack([difference(name) for name in FREE]), np.diag([1.0, 1, 100])
+    assert "coarse" in set(fit.history.stage)
+    assert_allclose(fit.jacobian, G, rtol=1e-4)
+    se = fit.inference(np.linalg.inv(W), replications=0).table.se
+    assert_allclose(se, np.sqrt(np.diag(np.linalg.inv(G.T @ W @ G))), rtol=1e-4)
+
+
 def test_an_optax_optimiser_reaches_the_same_point(targets):
     fit = calibrate(targets, TRUTH.replace(beta=0.85), ["beta"], optimiser=optax.adam(0.01), max_steps=500)
     assert fit.converged

@@ -44,7 +44,7 @@ class _Run:
     """A square root of the weights."""
     simulators: dict[str, Simulator]
     derivatives: str
-    """Which simulator gives derivatives."""
+    """Which simulator gives the search its derivatives."""
     journal: Journal
     bar: Any
     history: list[dict[str, Any]]
@@ -68,6 +68,18 @@ class _Run:
         return self.journal.recall(
             "jacobian", point, lambda: self.simulators[self.derivatives].jacobian(self.vector(point))
         )
+
+    def final_jacobian(self, point: Vector) -> np.ndarray:
+        """On the model's own grids, for inference.
+
+        The coarse grids' error gives a slope to combinations of parameters that have
+        next to none, which would make their standard errors several times too small.
+        """
+        if self.derivatives == "final":
+            return self.jacobian(point)
+        self.bar.set_postfix_str("derivatives on the final grids")
+        own = replace(self.simulators["final"], n=self.simulators[self.derivatives].n)
+        return self.journal.recall("final jacobian", point, lambda: own.jacobian(self.vector(point)))
 
     def problem(self, stage: str, start: int) -> LeastSquares:
         residuals = lambda point: self.root @ (self.moments(stage, point) - self.targets)
@@ -186,8 +198,8 @@ def calibrate(
         optimiser: An optax optimiser, in place of Levenberg-Marquardt. It sees each
             parameter divided by its starting size.
         starts: How many starts, the further ones within 20% of the first; or their values.
-        coarse: Grids on which to try all starts first and take all derivatives, with at
-            most 10,000 households. True takes the model's `coarse_grids`.
+        coarse: Grids on which to try all starts first and take the search's derivatives,
+            with at most 10,000 households. True takes the model's `coarse_grids`.
         summary: The moments, as in `moments`.
         initial: States for period 0, as in `simulate`.
         smoothing: The bandwidths of the derivatives.
@@ -255,7 +267,7 @@ def calibrate(
             winner = min(results, key=lambda k: results[k].objective)
             best, outcomes = results[winner], {winner: results[winner].point}
             method = partial(settle, hoped_for=best.objective) if best.rough else method
-        moments, jacobian = run.moments("final", best.point), run.jacobian(best.point)
+        moments, jacobian = run.moments("final", best.point), run.final_jacobian(best.point)
 
     fit = Fit(
         model=fine.model_at(run.vector(best.point)),

@@ -34,7 +34,7 @@ class Fit:
         converged: Whether it stopped at a local minimum.
         reason: Why it stopped.
         history: Every trial: its stage, start, objective, acceptance and parameters.
-        jacobian: The derivatives of the moments at the estimates, on the coarse grids if any.
+        jacobian: The derivatives of the moments at the estimates, on the model's own grids.
         log_likelihood: At the estimates. None for a calibration.
         mixture_only: How many observed choices the model rules out there, so that they rest
             on the likelihood's logit mixture alone. None for a calibration.
