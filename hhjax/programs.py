@@ -37,8 +37,7 @@ def run_on_tables(
 
     `users_code` gives the fingerprint of all the user's code that the program runs.
     """
-    # An array that is made under jit is traced, whatever the arguments are.
-    traced = is_traced((model, rest, jnp.zeros(1) + 1))
+    traced = _is_transformed(model, rest)
     tabulate: Any = partial(tabulate_all, method=method)
     run: Any = partial(program, **static, differentiable=traced)
     if not traced:
@@ -56,6 +55,14 @@ def run_on_tables(
     return tables, run(model, tables, *rest)
 
 
+def checked_tables(model: Model, method: Method) -> dict[str, Tables]:
+    """The tables alone, by the program that `run_on_tables` compiles when it keeps no traces."""
+    shared = _outermost(inspect.unwrap(tabulate_all), "method", **quick_compiling())
+    tables = (tabulate_all if _is_transformed(model) else shared)(model, method=method)
+    check_tables(model, tables)
+    return tables
+
+
 def run_kept(program: Any, *inputs: Any, users_code: Callable[[], str | None]) -> Any:
     """The jitted `program` on plain arrays, by way of its trace in the cache folder if there is one.
 
@@ -69,6 +76,11 @@ def run_kept(program: Any, *inputs: Any, users_code: Callable[[], str | None]) -
         name = _name(users_code, shapes)
         _ready[key] = program if name is None else _lower(partial(program), name, lambda: inputs).run
     return _ready[key](*inputs)
+
+
+def _is_transformed(*inputs: Any) -> bool:
+    # An array that is made under jit is traced, whatever the arguments are.
+    return is_traced((inputs, jnp.zeros(1) + 1))
 
 
 def _kinds(inputs: Any) -> tuple:

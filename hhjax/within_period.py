@@ -11,13 +11,13 @@ from jaxtyping import Array, ArrayLike
 from hhjax.declaration.formulas import arguments, evaluate, per_member
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import Engine, solver_of
-from hhjax.engine.diagnosis import checked_tables
 from hhjax.engine.policy import rows_of
 from hhjax.engine.problem import Period
 from hhjax.engine.tables import Tables, conditions, solve_within_period, tables_at
 from hhjax.errors import InputError, NumericalError, check_count
 from hhjax.method import Method
 from hhjax.numerics.tracing import is_traced, known
+from hhjax.programs import checked_tables
 from hhjax.queries import check_values, problem_of
 
 

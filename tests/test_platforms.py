@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 import hhjax
 from hhjax.declaration.model import as_arrays
 from hhjax.engine import population
-from hhjax.engine.diagnosis import checked_tables
 from hhjax.numerics import staging
+from hhjax.programs import checked_tables
 
 MODEL = tiny_model()
 
@@ -87,12 +87,14 @@ def test_an_accelerators_blocks_follow_its_memory(monkeypatch):
 
 
 def test_a_float32_calibration_converges_near_float64s():
-    exact = hhjax.calibrate(MODEL, {"mean_savings": 0.5}, ["beta"], n=N, progress=False)
     with jax.enable_x64(False):
         fit = hhjax.calibrate(MODEL, {"mean_savings": 0.5}, ["beta"], n=N, progress=False)
         assert hhjax.moments(fit.model, n=N)["mean_C"].dtype == np.float32
     assert fit.converged
-    assert_allclose(fit.parameters, exact.parameters, rtol=0.005)
+    # Savings rise with patience, so float64's estimate lies between these two.
+    betas = float(fit.parameters["beta"]) / np.array([1.005, 0.995])
+    low, high = (hhjax.moments(MODEL.replace(beta=beta), n=N)["mean_savings"] for beta in betas)
+    assert low.dtype == np.float64 and low < 0.5 < high
 
 
 def test_float32_finds_every_allocation_of_the_us_model():

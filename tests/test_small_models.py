@@ -32,3 +32,15 @@ def test_solving_and_asking_work_under_jit_vmap_and_grad():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(consumption)))(jnp.array([1.5, 3.0]))
     assert_allclose(values[0], consumption(1.5), rtol=1e-10)
     assert_allclose(slopes[1], (consumption(3.0001) - consumption(2.9999)) / 2e-4, rtol=1e-4)
+
+
+def test_the_tables_alone_reuse_the_solvers_program_and_have_derivatives(caplog):
+    def marginal(rho):
+        return hhjax.within_period(BUFFER_STOCK.replace(rho=rho), C=2.0, exact=False)["dU_dC"]
+
+    hhjax.solve(BUFFER_STOCK)
+    with jax.log_compiles():
+        assert_allclose(marginal(3.0), 2.0**-3, rtol=1e-6)
+    assert "Compiling jit(_within_period)" in caplog.text
+    assert "Compiling jit(tabulate_all)" not in caplog.text
+    assert_allclose(jax.jit(jax.jacfwd(marginal))(3.0), -np.log(2) * 2.0**-3, rtol=1e-6)

@@ -12,9 +12,7 @@ from hhjax.declaration.model import Model
 from hhjax.engine.problem import Period
 from hhjax.engine.records import IN_DEBT, NOT_FINITE
 from hhjax.engine.tables import Tables, row_conditions
-from hhjax.engine.tabulation import tabulate_all
 from hhjax.errors import InputError, NumericalError
-from hhjax.method import Method
 from hhjax.numerics.tracing import known
 
 
@@ -27,12 +25,6 @@ def all_sound(tables: Mapping[str, Tables], first_bad: Mapping[str, Array]) -> A
         (x < 0).all() for x in first_bad.values()
     ]
     return jnp.stack(flags).all()
-
-
-def checked_tables(model: Model, method: Method) -> dict[str, Tables]:
-    tables = tabulate_all(model, method)
-    check_tables(model, tables)
-    return tables
 
 
 def check_tables(model: Model, tables: Mapping[str, Tables]) -> None:
