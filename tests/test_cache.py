@@ -122,6 +122,7 @@ def test_the_fingerprint_sees_the_globals_of_a_helper_under_jit(monkeypatch):
     assert text() == expected != before
 
 
+@pytest.mark.slow
 def test_a_kept_jacobian_serves_a_new_process_and_follows_edits(folder, monkeypatch):
     def slope(wage, summary=budget):
         model = Saver(wage=wage)

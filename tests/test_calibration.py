@@ -89,7 +89,7 @@ def test_an_optax_optimiser_reaches_the_same_point(targets):
 
 def test_a_tiny_learning_rate_is_not_convergence(targets):
     with pytest.warns(hhjax.CalibrationWarning, match="short of a minimum"):
-        assert not calibrate(targets, optimiser=optax.sgd(1e-9)).converged
+        assert not calibrate(targets, free=["beta"], optimiser=optax.sgd(1e-9)).converged
 
 
 def test_a_trial_that_fails_shrinks_the_step(targets):

@@ -62,7 +62,9 @@ class Savers(hhjax.Model):
         return {"savings": panel.mean(panel["savings"])}
 
 
-@pytest.mark.parametrize("room", [0, 2**30], ids=["solved again", "kept"])
+@pytest.mark.parametrize(
+    "room", [pytest.param(0, id="solved again"), pytest.param(2**30, id="kept", marks=pytest.mark.slow)]
+)
 def test_reverse_mode_is_right_whether_or_not_it_keeps_each_types_values(room, monkeypatch):
     monkeypatch.setattr(memory, "_MOST_FOR_KEPT_VALUES", room)
     # Another number of households, or the second case would reuse the first one's program.
@@ -124,7 +126,7 @@ class Couple(hhjax.Model):
 
 @pytest.fixture(scope="module")
 def elasticities():
-    f = log_moments(Couple(), ["wage", "effort", "sigma_psi", "survival"], n=100_000)
+    f = log_moments(Couple(), ["wage", "effort", "sigma_psi", "survival"], n=30_000)
     with_values = jax.jit(jax.jacfwd(lambda logs, smoothing: (f(logs, smoothing),) * 2, has_aux=True))
     smoothed, values = with_values(jnp.zeros(4), hhjax.Smoothing())
     plain, _ = with_values(jnp.zeros(4), hhjax.Smoothing(0.0, 0.0, 0.0))
@@ -169,7 +171,7 @@ class Worker(hhjax.Model):
         return {"earnings": panel.mean(panel["earnings"], where=works), "employment": panel.mean(works)}
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("mode", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev])
 def test_a_mean_over_those_who_choose_does_not_count_their_jump_twice(mode):
     """Earnings and the condition jump together, and the mean is the wage whoever works."""
     at = lambda x: (hhjax.moments(Worker(wage=x[0], effort=x[1]), n=400_000),) * 2

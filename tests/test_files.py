@@ -84,7 +84,7 @@ hhjax.save(sys.argv[1], hhjax.simulate(hhjax.load(sys.argv[1]), n=50, seed=4))
 """
 
 
-@pytest.mark.parametrize("devices", [2, 1])
+@pytest.mark.parametrize("devices", [2, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_solution_simulates_the_same_panel_in_a_new_process(solution, path, devices):
     """Bit for bit. For other devices XLA compiles another program, which may round the last bit otherwise."""
     hhjax.save(path, solution)

@@ -138,7 +138,9 @@ def last_period_values(commitment, psi, mu):
     return np.where((low <= high)[:, None], staying(np.where(low <= high, agreed, 0.5)), outside)
 
 
-@pytest.mark.parametrize("commitment", ["limited", "full", "none", "mutual"])
+@pytest.mark.parametrize(
+    "commitment", ["limited", "none", *(pytest.param(x, marks=pytest.mark.slow) for x in ("full", "mutual"))]
+)
 def test_each_commitment_regime_matches_its_closed_form(commitment):
     """The couple is so impatient that it saves nothing."""
     z = np.linspace(-6, 6, 4001)

@@ -64,6 +64,7 @@ def test_a_simulation_under_jit_keeps_the_order_of_households_across_devices():
     assert_allclose(jax.jit(consumption)(solution), consumption(solution), rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_simulation_across_devices_works_under_grad_and_vmap_without_jit():
     def savings(beta):
         panel = hhjax.simulate(hhjax.solve(MODEL.replace(beta=beta)), n=N)
@@ -97,6 +98,7 @@ def test_a_float32_calibration_converges_near_float64s():
     assert low.dtype == np.float64 and low < 0.5 < high
 
 
+@pytest.mark.slow
 def test_float32_finds_every_allocation_of_the_us_model():
     found = {}
     for precision in (32, 64):
@@ -115,7 +117,7 @@ print(np.allclose(found, (x**2).sum(axis=1), rtol=1e-4))
 """
 
 
-@pytest.mark.parametrize("started", [False, True])
+@pytest.mark.parametrize("started", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_sums_are_right_without_setup_or_else_it_warns(started, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
     program = SUMS.format(first="jax.numpy.ones(2) + 1" if started else "")
