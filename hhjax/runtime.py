@@ -11,7 +11,7 @@ import jax
 from hhjax.cluster import join
 from hhjax.errors import InputError, check_count
 from hhjax.files.traces import keep_traces_in
-from hhjax.numerics.compiler import avoid_faulty_sums, use_wide_vectors
+from hhjax.numerics.compiler import avoid_faulty_sums, use_wide_vectors, wait_for_slow_cores
 
 
 def _usable_cores() -> int:
@@ -41,6 +41,7 @@ def setup(
     wanted = _usable_cores() if cores is None else check_count("cores", cores)
     use_wide_vectors()
     avoid_faulty_sums()
+    wait_for_slow_cores()
     try:
         jax.config.update("jax_num_cpu_devices", wanted)
     except RuntimeError:

@@ -127,6 +127,29 @@ def test_sums_are_right_without_setup_or_else_it_warns(started, monkeypatch):
     assert started or not warned
 
 
+LATE_CORE = """
+import time, jax, hhjax
+from hhjax.engine.devices import on_devices, on_every_device
+hhjax.setup(cores=2)
+
+def wait(seconds):
+    time.sleep(float(seconds[0]))
+    return seconds
+
+work = lambda _, seconds: jax.pure_callback(wait, seconds, seconds)
+gathered = jax.jit(lambda seconds: on_every_device(on_devices(work, 2, None, seconds), 2))
+print(gathered(jax.numpy.array([0, 65])).tolist())
+"""
+
+
+@pytest.mark.slow
+def test_a_core_may_finish_over_a_minute_after_another(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
+    ran = subprocess.run([sys.executable, "-c", LATE_CORE], capture_output=True, text=True, check=False)
+    assert (ran.returncode, ran.stdout.strip()) == (0, "[0, 65]"), ran.stderr
+    assert "stuck" not in ran.stderr
+
+
 @pytest.mark.slow
 def test_solving_simulating_and_the_gradient_lower_for_cuda_without_callbacks(monkeypatch):
     monkeypatch.setattr(staging, "on_cpu", lambda: False)

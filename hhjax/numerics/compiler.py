@@ -29,6 +29,13 @@ def use_wide_vectors() -> None:
     _request("--xla_cpu_prefer_vector_width=512")
 
 
+def wait_for_slow_cores() -> None:
+    # By default XLA aborts the process once a core has waited a minute for another. Types that take
+    # unequal work, or a busy machine, open such a gap in any call of several minutes.
+    _request("--xla_cpu_collective_call_warn_stuck_timeout_seconds=600")
+    _request("--xla_cpu_collective_call_terminate_timeout_seconds=21600")
+
+
 def avoid_faulty_sums() -> None:
     if _HAS_FAULTY_SUMS:
         _request(_OWN_SUMS)
