@@ -80,6 +80,16 @@ def test_settling_does_not_call_overshooting_a_minimum():
     assert found.point[0] == pytest.approx(1.005, abs=1e-4)
 
 
+@pytest.mark.parametrize("width", [0.002, 0.004, 0.008])
+def test_settling_finds_a_point_on_a_narrow_ramp_between_its_trials(width):
+    """The Jacobian has the ramp's mean slope over a far wider span. The minimum is 1, half way down it."""
+    ramp = lambda point: np.array([5 - 10 * np.clip((point[0] - 1.02) / width, 0, 1), 1.0])
+    jacobian = lambda _: np.array([[-50.0, 0], [0, 0]])
+    found = settle(replace(valley(), residuals=ramp, jacobian=jacobian), START, 60, 1e-4, hoped_for=20.0)
+    assert found.converged
+    assert found.objective == pytest.approx(1, abs=0.05)
+
+
 def test_settling_does_not_call_a_wall_of_unsolvable_points_a_minimum():
     start, problem = np.array([2.0, 2.0]), valley()
     walled = lambda point: problem.residuals(point) * (1 if np.array_equal(point, start) else np.nan)

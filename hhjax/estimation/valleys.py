@@ -11,9 +11,11 @@ from here. Where trials are cheap, those that are left go to walking such platea
 """
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from hhjax.estimation.optimisers import (
     NO_DIRECTION,
@@ -31,7 +33,7 @@ _STRIDE = 0.6
 _SETTLING_RADIUS = 0.06
 _SETTLING_TRIALS = 6
 _MOST_IDLE_STRIDES, _MOST_IDLE_DEAR_STRIDES = 3, 2
-_MOST_IDLE_TRIALS = 2
+_MOST_IDLE_TRIALS, _MOST_IDLE_BLENDS = 2, 4
 # Steps in the objective are a few percent high, so a smaller gain is luck. In units of the tolerance.
 _WORTH_GOING_ON = 300
 # The steps of the objective explain a rise by up to this factor. A stride may end that far above the
@@ -65,16 +67,27 @@ def _best_share(place: _Place, trial: _Place) -> float:
     return float(-place.residuals @ change / (change @ change))
 
 
+def _best_shares(places: list[_Place]) -> Vector:
+    """The weights of the best average of `places`, if the residuals were straight between them."""
+    residuals = np.column_stack([place.residuals for place in places])
+    # The last row only sets the weights' sum, and leaves their best proportions as they are.
+    system = np.vstack([residuals / np.linalg.norm(residuals), np.ones(len(places))])
+    weights = lsq_linear(system, np.append(np.zeros(len(residuals)), 1), (0, np.inf), "bvls", 1e-14).x
+    return weights / weights.sum()
+
+
 class _Walker:
     """Keeps the best place and counts the trials."""
 
     def __init__(self, problem: LeastSquares, start: Vector, trials: int) -> None:
         self.problem, self.trials, self.to_beat = problem, trials, np.inf
         self.best = self.last = _Place(start, problem.residuals(start))
+        self.visited = [self.best]
 
     def visit(self, point: Vector) -> _Place:
         point = np.clip(point, self.problem.lower, self.problem.upper)
         place = self.last = _Place(point, self.problem.residuals(point))
+        self.visited.append(place)
         better = place.objective < min(self.best.objective, self.to_beat)
         self.problem.report(point, float(place.residuals @ place.residuals), better)
         self.best, self.trials = place if better else self.best, self.trials - 1
@@ -117,6 +130,27 @@ class _Walker:
                 radius = max(radius, 2 * length)
             place = trial if gain > 0 else place
         return place
+
+    def blend(self, least_gain: float) -> None:
+        """Try averages of the places visited. Those on either side of a steep ramp bracket a lower one."""
+        places, idle = [place for place in self.visited if np.isfinite(place.objective)], 0
+        while idle < _MOST_IDLE_BLENDS and self.trials > 0:
+            shares, goal = _best_shares(places), (1 - least_gain) * self.best.objective
+            expected = shares @ np.array([place.residuals for place in places])
+            if expected @ expected >= goal:
+                return
+            trial = self.visit(shares @ np.array([place.point for place in places]))
+            if not np.isfinite(trial.objective):
+                return
+            idle = 0 if trial.objective < goal else idle + 1
+            # As in false position, the trial takes the place of the end on whose side it fell.
+            sides = [(place.residuals - expected) @ (trial.residuals - expected) for place in places]
+            if idle:
+                # Only the far side of the bracket stays, so that it narrows.
+                far = (shares > 0) & np.less(sides, 0)
+                places = [*compress(places, far), trial]
+            else:
+                places[np.argmax(np.where(shares > 0, sides, -np.inf))] = trial
 
     def stride_along(self, tolerance: float, dear: bool = False) -> None:
         place, length, idle, least_gain = self.best, _STRIDE, 0, 50 * tolerance
@@ -196,7 +230,8 @@ def settle(
     """Short steps from where `search` ended on a cheaper version of a rough problem.
 
     A small error in that version can move its minimum far along a valley. Short steps then end well
-    above the objective that it `hoped_for`, and strides follow.
+    above the objective that it `hoped_for`, and strides follow. If it still ends above that, its trials
+    may have fallen on both sides of a ramp that the Jacobian does not see, so it tries between them.
     """
     walker = _Walker(problem, start, max_steps)
     problem.report(start, walker.best.objective, True)
@@ -216,6 +251,8 @@ def settle(
                 return done(False, UNSOLVABLE)
             if walker.best.objective > _LARGE_GAIN * hoped_for:
                 walker.stride_along(tolerance, dear=True)
+            if walker.best.objective > hoped_for:
+                walker.blend(_WORTH_GOING_ON * tolerance)
             if walker.trials > 0:
                 return done(True, "further trials no longer lower the objective")
     return done(False, f"it reached max_steps={max_steps}")
