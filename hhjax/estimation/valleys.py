@@ -81,12 +81,12 @@ class _Walker:
 
     def __init__(self, problem: LeastSquares, start: Vector, trials: int) -> None:
         self.problem, self.trials, self.to_beat = problem, trials, np.inf
-        self.best = self.last = _Place(start, problem.residuals(start))
+        self.best = _Place(start, problem.residuals(start))
         self.visited = [self.best]
 
     def visit(self, point: Vector) -> _Place:
         point = np.clip(point, self.problem.lower, self.problem.upper)
-        place = self.last = _Place(point, self.problem.residuals(point))
+        place = _Place(point, self.problem.residuals(point))
         self.visited.append(place)
         better = place.objective < min(self.best.objective, self.to_beat)
         self.problem.report(point, float(place.residuals @ place.residuals), better)
@@ -247,7 +247,7 @@ def settle(
             walker.trials > 0
             and walker.best.objective >= (1 - _WORTH_GOING_ON * tolerance) * before.objective
         ):
-            if not np.isfinite(walker.last.objective):
+            if not np.isfinite(walker.visited[-1].objective):
                 return done(False, UNSOLVABLE)
             if walker.best.objective > _LARGE_GAIN * hoped_for:
                 walker.stride_along(tolerance, dear=True)
