@@ -1,5 +1,6 @@
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -162,6 +163,68 @@ def test_a_foreign_checkpoint_is_refused_and_kept(targets, tmp_path):
         with pytest.raises(hhjax.InputError, match=message):
             calibrate(targets, checkpoint=path)
         assert path.read_text() == text
+
+
+def edited(factor):
+    """START, as after a change to the code of its class."""
+
+    def moments(self, panel):
+        found = Saver.moments(self, panel)
+        return found | {"old": factor * found["old"]}
+
+    return type("Saver", (Saver,), {"moments": moments})(**START.parameters).with_grids(**START.grids)
+
+
+def test_an_edited_model_is_refused_unless_its_moments_are_the_same(targets, tmp_path):
+    path = tmp_path / "run.json"
+    fit, whole = calibrate(targets, checkpoint=path), path.read_text()
+    assert calibrate(targets, edited(1 + 1e-9), checkpoint=path).history.equals(fit.history)
+    other = edited(1.001)
+    with pytest.raises(hhjax.InputError, match=r"another model.* for old now gives"):
+        calibrate(targets, other, checkpoint=path)
+    assert path.read_text() == whole
+
+    # A new release may be the cause, and the file must then still open.
+    path.write_text(json.dumps(json.loads(whole) | {"software": "an earlier release"}))
+    with pytest.warns(hhjax.CalibrationWarning, match=r"another version.* for old now gives"):
+        assert calibrate(targets, other, checkpoint=path).history.equals(fit.history)
+
+
+def test_one_trial_that_differs_does_not_cost_a_checkpoint(targets, tmp_path):
+    path = tmp_path / "run.json"
+    calibrate(targets, checkpoint=path)
+    stored = json.loads(path.read_text()) | {"code": None}
+    for beta in (1.01, 1.02):
+        stored["results"][f"final moments at [{beta}, 1.0]"] = [9.0, 9.0, 9.0]
+        path.write_text(json.dumps(stored))
+        if beta == 1.01:
+            assert calibrate(targets, checkpoint=path).converged
+    with pytest.raises(hhjax.InputError, match="a trial that gave 9 for"):
+        calibrate(targets, checkpoint=path)
+
+
+def savings_from(panel, first):
+    return {"savings": panel.mean(panel["savings"], where=panel.aged(first, 7))}
+
+
+FROM_THE_START = partial(savings_from, first=0)
+
+
+@pytest.mark.parametrize(
+    "change", [{"summary": partial(savings_from, first=4)}, {"initial": {"M": jnp.array(3.0)}}]
+)
+def test_other_arguments_behind_the_moments_are_refused(change, tmp_path, monkeypatch):
+    # Secants find the way from any slope, and the real one takes long to compile.
+    monkeypatch.setattr(Simulator, "jacobian", lambda *_: np.ones((1, 1)))
+    options = {
+        "summary": FROM_THE_START,
+        "initial": {"M": jnp.array(1.0)},
+        "checkpoint": tmp_path / "run.json",
+    }
+    run = partial(calibrate, {"savings": 0.5}, free=["beta"], weights=None)
+    assert run(**options).moments["savings"] == pytest.approx(0.5, rel=1e-3)
+    with pytest.raises(hhjax.InputError, match="for savings now gives"):
+        run(**options | change)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Choosing parameters to match moments."""
 
-import hashlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +16,7 @@ from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model
 from hhjax.declared import solver_of
 from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count, unknown
+from hhjax.estimation.fingerprints import code_behind, fingerprint
 from hhjax.estimation.fit import Fit
 from hhjax.estimation.free import Free, Vector, free_parameters
 from hhjax.estimation.inference import weaknesses
@@ -52,10 +52,13 @@ class _Run:
     def vector(self, point: Vector) -> Vector:
         return np.clip(point * self.free.scale, self.free.lower, self.free.upper)
 
+    def simulate(self, stage: str, point: Vector) -> np.ndarray:
+        return self.simulators[stage].moments(self.vector(point))
+
     def moments(self, stage: str, point: Vector) -> np.ndarray:
         def compute() -> np.ndarray:
             try:
-                return self.simulators[stage].moments(self.vector(point))
+                return self.simulate(stage, point)
             except (NumericalError, InputError):
                 # At the very first point this is the user's to hear; later it is a failed trial.
                 if not any(row["stage"] == stage for row in self.history):
@@ -142,21 +145,6 @@ def starting_points(
     return [free.check_inside(free.flatten({**model.parameters, **start})) for start in starts]
 
 
-def fingerprint(thing: Any, depth: int = 0) -> Any:
-    """Something that changes when a summary, an optimiser or a table of initial states does."""
-    if isinstance(thing, tuple) and depth < 6:
-        return [fingerprint(part, depth + 1) for part in thing]
-    if hasattr(thing, "keys"):
-        return {str(k): fingerprint(thing[k], depth + 1) for k in thing.keys()}  # noqa: SIM118
-    if isinstance(thing, np.ndarray | pd.Series | jax.Array | list) and np.asarray(thing, object).ndim:
-        return hashlib.sha256(repr(np.asarray(thing).tolist()).encode()).hexdigest()
-    if callable(thing):
-        cells = getattr(thing, "__closure__", None) or ()
-        closed = [fingerprint(cell.cell_contents, depth + 1) for cell in cells] if depth < 6 else []
-        return [getattr(thing, "__qualname__", type(thing).__name__), closed]
-    return thing if isinstance(thing, str | int | float | None) else type(thing).__name__
-
-
 @naming_lost_processes()
 def calibrate(
     model: Model,
@@ -206,7 +194,8 @@ def calibrate(
         max_steps: The most trials for each start on each set of grids.
         tolerance: The smallest step worth taking, relative to the parameters.
         checkpoint: A file that is updated after every evaluation. If it exists, the run
-            resumes from it and ends where it would have without the break.
+            resumes from it and ends where it would have without the break. One from other
+            settings, or from a model or summary that gave other moments, is refused.
         progress: Show a bar on standard error.
 
     Warns:
@@ -243,7 +232,7 @@ def calibrate(
         },
         "precision": jnp.result_type(float).name,
     }
-    journal = Journal(checkpoint, settings)
+    journal = Journal(checkpoint, settings, partial(code_behind, fine))
 
     with progress_bar(progress, "Calibrating", None, " trials") as bar:
         run = _Run(
@@ -256,6 +245,7 @@ def calibrate(
             bar,
             [],
         )
+        journal.verify({f"{stage} moments": partial(run.simulate, stage) for stage in simulators}, fine.names)
         outcomes = dict(enumerate(points))
         method: Any = None if optimiser is None else partial(descend, optimiser)
         for stage in simulators:

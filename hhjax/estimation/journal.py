@@ -8,27 +8,44 @@ run would have.
 import json
 import os
 import tempfile
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from hhjax.cluster import is_first_process
-from hhjax.errors import InputError
+from hhjax.errors import CalibrationWarning, InputError, NumericalError
+from hhjax.numerics.precision import precision
+from hhjax.stamp import digest, package_stamp
 
 _FORMAT, _VERSION = "hhjax calibration checkpoint", 1
+# By precision, the relative gap that counts as another result. Other processor instructions
+# move TimeAllocation's moments by about 1e-13 in 64 bits, and up to 5e-4 in 32.
+_BEYOND_ROUNDING = {64: 1e-6, 32: 5e-3}
 
 
 class Journal:
     """Remembers evaluations, and keeps them in a JSON file if given a path."""
 
-    def __init__(self, path: str | Path | None, settings: Mapping[str, Any]) -> None:
+    def __init__(
+        self, path: str | Path | None, settings: Mapping[str, Any], users_code: Callable[[], str | None]
+    ) -> None:
+        """`users_code` gives a text that changes with the code behind the evaluations, if it can."""
         self._path = None if path is None else Path(path)
         self._settings = json.loads(json.dumps(settings, default=lambda x: np.asarray(x).tolist()))
         self._results: dict[str, Any] = {}
-        if self._path is not None and self._path.exists():
-            self._results = self._read(self._path)
+        if self._path is None:
+            return
+        code = users_code()
+        self._makers = {
+            "software": digest([package_stamp(), jax.__version__]),
+            "code": code and digest([code]),
+        }
+        if self._path.exists():
+            self._results, self._stored_makers = self._read(self._path)
         else:
             self._write()
 
@@ -39,7 +56,44 @@ class Journal:
             self._write()
         return np.array(self._results[key])
 
-    def _read(self, path: Path) -> dict[str, Any]:
+    def verify(self, evaluators: Mapping[str, Callable[[np.ndarray], Any]], names: Sequence[str]) -> None:
+        """Unless the code is known to be the same, refuse a record whose last trial now comes out otherwise.
+
+        `evaluators` has a function for each kind of trial, and `names` names the numbers that they return.
+        """
+        if not self._results or (self._makers["code"] and self._makers == self._stored_makers):
+            return
+        trials = [(*key.split(" at "), held) for key, held in self._results.items()]
+        trials = [trial for trial in trials if trial[0] in evaluators and np.isfinite(trial[2]).all()]
+        if not trials:
+            return
+        share = _BEYOND_ROUNDING[precision()]
+        allowed = share * (np.abs([held for *_, held in trials]).max(axis=0) + share)
+        # Rounding can tip one trial over a step of the objective, so the one before it must differ too.
+        for what, point, held in reversed(trials[-2:]):
+            try:
+                found = np.asarray(evaluators[what](np.array(json.loads(point))), float)
+            except NumericalError:
+                found = np.full(len(held), np.nan)
+            gaps = np.nan_to_num(np.abs(found - held) / allowed, nan=np.inf)
+            if gaps.max() <= 1:
+                return
+        worst = gaps.argmax()
+        change = f"a trial that gave {held[worst]:.7g} for {names[worst]} now gives {found[worst]:.7g}"
+        if self._makers["software"] == self._stored_makers["software"]:
+            raise InputError(
+                f"The checkpoint {self._path} was made with another model, summary or initial states: "
+                f"{change}. Restore them, or choose another path."
+            )
+        # A release may correct a result, and must still open what an earlier one stored.
+        warnings.warn(
+            f"The checkpoint {self._path} is from another version of hhjax or JAX, and {change}. "
+            "The run goes on from the stored trials: choose another path to start afresh.",
+            CalibrationWarning,
+            stacklevel=2,
+        )
+
+    def _read(self, path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         try:
             stored = json.loads(path.read_text(encoding="utf-8"))
             form, version = stored["format"], int(stored["version"])
@@ -60,7 +114,7 @@ class Journal:
                 f"The checkpoint {path} was made with other settings: {', '.join(differing)}. "
                 "Restore them, or choose another path."
             )
-        return results
+        return results, {name: stored.get(name) for name in self._makers}
 
     def _write(self) -> None:
         """Replace the file in one step, so that a kill leaves the old one or the new."""
@@ -69,6 +123,7 @@ class Journal:
         stored = {
             "format": _FORMAT,
             "version": _VERSION,
+            **self._makers,
             "settings": self._settings,
             "results": self._results,
         }

@@ -14,7 +14,8 @@ import pandas as pd
 
 from hhjax.declaration.model import Model
 from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count
-from hhjax.estimation.calibration import fingerprint, starting_points
+from hhjax.estimation.calibration import starting_points
+from hhjax.estimation.fingerprints import fingerprint, shipped_code
 from hhjax.estimation.fit import Fit
 from hhjax.estimation.free import Free, Vector, free_parameters
 from hhjax.estimation.inference import unidentified
@@ -44,17 +45,19 @@ class _Search:
     def model_at(self, point: Any) -> Model:
         return self.model.replace(**self.free.unflatten(self.vector(point)))
 
-    def evaluate(self, point: Vector) -> np.ndarray:
+    def likelihood(self, point: Vector) -> tuple[float, float]:
         """The log-likelihood and the count of choices on the mixture alone."""
+        found = self.data.evaluate(self.model_at(point))
+        return np.asarray(found.by_person, float).sum(), float(found.mixture_only)
 
+    def evaluate(self, point: Vector) -> np.ndarray:
         def compute() -> tuple[float, float]:
             try:
-                found = self.data.evaluate(self.model_at(point))
+                return self.likelihood(point)
             except (NumericalError, InputError):
                 if not self.history:  # the start is the user's own, and later points are only trials
                     raise
                 return np.nan, np.nan
-            return np.asarray(found.by_person, float).sum(), float(found.mixture_only)
 
         return self.journal.recall("log-likelihood", point, compute)
 
@@ -185,10 +188,11 @@ def maximise_likelihood(
         "optimiser": fingerprint(optimiser),
         "precision": jnp.result_type(float).name,
     }
-    journal = Journal(checkpoint, settings)
+    journal = Journal(checkpoint, settings, lambda: shipped_code(model))
 
     with progress_bar(progress, "Estimating", None, " trials") as bar:
         search = _Search(model, chosen, observed, journal, bar)
+        journal.verify({"log-likelihood": search.likelihood}, ("the log-likelihood", "mixture_only"))
         outcomes = [search.run(k, point, optimiser, max_steps, tolerance) for k, point in enumerate(points)]
         fit = search.result(min(outcomes, key=lambda outcome: outcome.objective), int(seed))
     failure = [] if fit.converged else [f"The estimation did not converge: {fit.reason}."]

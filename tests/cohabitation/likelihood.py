@@ -205,6 +205,15 @@ def test_the_search_finds_a_known_maximum_and_its_errors(normal):
         estimate(free=[*normal, "beta"])
 
 
+def test_a_checkpoint_is_refused_once_a_users_model_gives_another_likelihood(normal, tmp_path, monkeypatch):
+    own = type("Own", (type(START),), {"__module__": __name__})(**START.parameters).with_grids(**START.grids)
+    fit = estimate(own, normal, checkpoint=tmp_path / "run.json")
+    assert estimate(own, normal, checkpoint=tmp_path / "run.json").history.equals(fit.history)
+    monkeypatch.setattr(Normal, "sample", Normal.sample + 0.1)
+    with pytest.raises(hhjax.InputError, match="for the log-likelihood now gives"):
+        estimate(own, normal, checkpoint=tmp_path / "run.json")
+
+
 def test_an_optax_optimiser_is_judged_by_the_scores(normal):
     fit = estimate(free=normal, optimiser=optax.sgd(1 / PEOPLE / 6), model=START.replace(mu=0.5))
     assert fit.converged
