@@ -109,7 +109,7 @@ def fit_card(fit: "Fit") -> Card:
     seed = "" if fit.seed is None else f", seed {fit.seed}"
     is_exact = fit._simulator is not None and fit._simulator.is_exact
     source = "exact moments" if is_exact else f"{fit._households:,} households{seed}"
-    facts = {"model": f"{type(fit.model).__name__}, {source}", **fit._identification()}
+    facts = {"model": f"{type(fit.model).__name__}, {source}", **fit._caveats()}
     if fit.log_likelihood is None:
         tables = fit.to_frame(), fit.to_frame("moments")
         return Card(f"{verdict} Objective {fit.objective:.6g}.", facts, tables)

@@ -1,5 +1,7 @@
 import json
+import re
 import shutil
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -52,11 +54,15 @@ def test_known_parameters_are_recovered(targets):
     assert_allclose(fit.moments, exact[fit.moments.index], rtol=1e-14)
     assert_allclose(fit.objective, np.sum([1, 1, 100] * (fit.moments - fit.targets) ** 2), rtol=1e-8)
     assert fit.history[fit.history.accepted].objective.is_monotonic_decreasing
+    assert "on a bound" not in repr(fit)
 
 
-def test_bounds_bind(targets):
+def test_bounds_bind_and_the_summary_says_so(targets, tmp_path):
     fit = calibrate(targets, bounds={"beta": (None, 0.9)})
     assert fit.converged and fit.parameters["beta"] == 0.9 and fit.history.beta.max() == 0.9
+    hhjax.save(tmp_path / "fit.hhjax", fit)
+    for shown in (fit, hhjax.load(tmp_path / "fit.hhjax", model=Saver)):
+        assert "on a bound  beta (" in repr(shown)
 
 
 def test_all_starts_run_on_coarse_grids_and_the_best_goes_on(targets):
@@ -105,6 +111,30 @@ def test_it_says_why_it_did_not_converge(targets):
     assert heard[0].filename == __file__
     with pytest.warns(hhjax.CalibrationWarning, match="cannot be solved at the points beside"):
         assert not calibrate(targets, START.replace(cliff=0.9)).converged
+
+
+@pytest.mark.parametrize(
+    ("failing", "message"),
+    [(12, "coarse grids with 2,000 households, which coarse=False"), (24, r"coarse ones: beta=0\.9[56]")],
+)
+def test_a_failure_beside_a_coarse_search_says_where_it_was(targets, monkeypatch, failing, message):
+    evaluate, differentiate = Simulator.moments, Simulator.jacobian
+
+    def moments(self, vector):
+        if self.model.grids["M"] == failing:
+            raise hhjax.NumericalError("No solution.")
+        return evaluate(replace(self, model=START), vector)
+
+    monkeypatch.setattr(Simulator, "moments", moments)
+    monkeypatch.setattr(Simulator, "jacobian", lambda self, x: differentiate(replace(self, model=START), x))
+    with pytest.raises(hhjax.NumericalError, match=f"No solution. That was .*{message}"):
+        calibrate(targets, coarse={"M": 12})
+
+
+def test_derivatives_that_are_not_finite_are_named(targets):
+    with pytest.warns(hhjax.CalibrationWarning) as heard:
+        calibrate(targets, START.replace(cliff=0.85), max_steps=0)
+    assert any(re.search(r"derivatives in beta\b.* are not finite", str(x.message)) for x in heard)
 
 
 def test_an_unidentified_parameter_is_named(targets):

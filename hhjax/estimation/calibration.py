@@ -59,13 +59,23 @@ class _Run:
         def compute() -> np.ndarray:
             try:
                 return self.simulate(stage, point)
-            except (NumericalError, InputError):
-                # At the very first point this is the user's to hear; later it is a failed trial.
-                if not any(row["stage"] == stage for row in self.history):
-                    raise
-                return np.full(len(self.targets), np.nan)
+            except (NumericalError, InputError) as error:
+                # At a stage's first point this is the user's to hear; later it is a failed trial.
+                if any(row["stage"] == stage for row in self.history):
+                    return np.full(len(self.targets), np.nan)
+                if isinstance(error, NumericalError) and "coarse" in self.simulators:
+                    raise NumericalError(f"{error} {self._whereabouts(stage, point)}") from None
+                raise
 
         return self.journal.recall(f"{stage} moments", point, compute)
+
+    def _whereabouts(self, stage: str, point: Vector) -> str:
+        """For a failure on grids, or at parameters, that the user did not choose."""
+        if stage == "coarse":
+            households = self.simulators[stage].n
+            return f"That was on the coarse grids with {households:,} households, which coarse=False skips."
+        found = ", ".join(f"{k}={x:.7g}" for k, x in zip(self.free.labels, self.vector(point), strict=True))
+        return f"That was on the model's own grids, at the best point of the coarse ones: {found}."
 
     def jacobian(self, point: Vector) -> np.ndarray:
         return self.journal.recall(
@@ -273,6 +283,7 @@ def calibrate(
         _covariance=data,
         _simulator=simulators[run.derivatives],
         _households=n,
+        _on_bounds=chosen.on_bounds(run.vector(best.point)),
     )
     for complaint in [f"The calibration did not converge: {best.reason}."] * (
         not best.converged

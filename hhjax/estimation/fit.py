@@ -59,6 +59,7 @@ class Fit:
     _seed: int | None = None
     """Where there is no `_simulator` to hold it."""
     _precision: int = field(default_factory=precision)
+    _on_bounds: tuple[str, ...] = ()
 
     @property
     def seed(self) -> int | None:
@@ -152,8 +153,10 @@ class Fit:
             np.atleast_2d(np.cov((draws - draws[0]).T)) * (simulator.n or self._households) / self._households
         )
 
-    def _identification(self) -> dict[str, str]:
-        return identification(self.parameters, self.targets, self.jacobian, self.weights.to_numpy())
+    def _caveats(self) -> dict[str, str]:
+        held = f"{', '.join(self._on_bounds)} (standard errors and intervals do not allow for that)"
+        facts = identification(self.parameters, self.targets, self.jacobian, self.weights.to_numpy())
+        return {"on a bound": held, **facts} if self._on_bounds else facts
 
     def __repr__(self) -> str:
         return fit_card(self).text()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,10 @@ class Free:
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])
         pieces = zip(self.shapes.items(), [0, *ends], ends, strict=False)
         return {name: vector[start:end].reshape(shape) for (name, shape), start, end in pieces}
+
+    def on_bounds(self, vector: Vector) -> tuple[str, ...]:
+        room = np.minimum(vector - self.lower, self.upper - vector)
+        return tuple(compress(self.labels, room <= 1e-9 * self.scale))
 
     def check_inside(self, vector: Vector) -> Vector:
         for i in np.flatnonzero(~((vector >= self.lower) & (vector <= self.upper))):

@@ -62,6 +62,10 @@ def identification(
 def weaknesses(jacobian: pd.DataFrame, weights: Matrix) -> list[str]:
     """What a user should know of parameters that the moments miss, and of moments that add nothing."""
     found, G, names = unidentified(jacobian, weights), jacobian.to_numpy(), list(jacobian.index)
+    if faulty := list(jacobian.columns[~np.isfinite(G).all(axis=0)]):
+        found.append(
+            f"The derivatives in {', '.join(faulty)} are not finite, so there are no standard errors."
+        )
     if constant := [name for name, row in zip(names, G, strict=True) if not row.any()]:
         found.append(f"These moments do not respond to any free parameter: {', '.join(constant)}.")
     for i, row in enumerate(G):

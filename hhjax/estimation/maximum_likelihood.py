@@ -128,6 +128,7 @@ class _Search:
             log_likelihood=float(total),
             mixture_only=int(mixture_only),
             _seed=seed,
+            _on_bounds=self.free.on_bounds(self.vector(best.point)),
         )
 
 

@@ -82,6 +82,7 @@ def fit_parts(fit: Fit) -> tuple[Record, dict[str, Any]]:
         "moments": list(fit.moments.index),
         "titles": {name: [values.name, values.index.name] for name, values in series.items()},
         "history": list(fit.history.columns),
+        "on_bounds": fit._on_bounds,
         "simulation": None,
     }
     arrays = {**series, "weights": fit.weights, "jacobian": fit.jacobian, "covariance": fit._covariance}
@@ -146,4 +147,5 @@ def restore_fit(archive: Archive, model: Model, summary: Summary | None) -> Fit:
         _households=record["households"],
         _seed=record["seed"],
         _precision=record["precision"],
+        _on_bounds=tuple(record.get("on_bounds", ())),
     )

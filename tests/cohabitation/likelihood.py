@@ -201,6 +201,7 @@ def test_the_search_finds_a_known_maximum_and_its_errors(normal):
     assert_allclose(fit.inference().table.se, sd / np.sqrt([PEOPLE, 2 * PEOPLE]), rtol=0.1)
     bounded = estimate(free=normal, bounds={"mu": (None, 0.2)})
     assert bounded.converged and bounded.parameters["mu"] == pytest.approx(0.2)
+    assert "on a bound  mu (" in repr(bounded)
     with pytest.warns(hhjax.CalibrationWarning, match="do not identify beta:"):
         estimate(free=[*normal, "beta"])
 
