@@ -33,7 +33,8 @@ class Panel(eqx.Module):
 
     Write moments with `mean`, `variance`, `quantile`, `indicator` and `share_below`, and
     combine conditions by multiplying. These leave out the dead and have useful
-    derivatives, which a comparison such as `panel["l_w"] > 0` does not.
+    derivatives, which a comparison such as `panel["l_w"] > 0` does not. For logs, variances and
+    quantiles, prefer a column that does not jump with a choice, such as the wage to earnings.
     """
 
     model: Model
@@ -93,8 +94,10 @@ class Panel(eqx.Module):
                 f"A moment needs arrays that broadcast to the panel's {self.shape}, "
                 f"not shapes {np.shape(x)} and {np.shape(where)}."
             ) from None
-        # A row that does not count may hold anything, such as the log of zero earnings.
-        return jnp.where((weight == 0) & ~jnp.isfinite(x), 0, x), weight
+        # A row that does not count may hold anything, such as the log of zero earnings. Its weight then
+        # loses its derivative too, or the zero put in its place would count as the row began to.
+        undefined = (weight == 0) & ~jnp.isfinite(x)
+        return jnp.where(undefined, 0, x), jnp.where(undefined, 0, weight)
 
     def mean(self, x: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The mean of `x` over the rows that `where` marks with one, or weighted by it.

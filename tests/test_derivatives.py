@@ -1,5 +1,6 @@
 """Derivatives of moments against central differences of the exact model."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import jax
@@ -181,3 +182,43 @@ def test_a_mean_over_those_who_choose_does_not_count_their_jump_twice(mode):
     assert_allclose(values["earnings"], 1, rtol=1e-12)
     assert slopes["employment"][1] < -20
     assert_allclose(slopes["earnings"], [1, 0], atol=0.5)
+
+
+class SkilledWorker(Worker):
+    """The same, with wealth from 0 to 1 that also stands for a skill, seen only in those who work."""
+
+    def declare(self):
+        return replace(super().declare(), initial=lambda draw: {"A": draw.uniform()})
+
+    def moments(self, panel):
+        works, skill = panel.indicator("work", lambda work: work > 0), panel["A"]
+        return {
+            "mean": panel.mean(jnp.log(1 + skill), where=works),
+            "variance": panel.variance(skill, where=works),
+            "median": panel.quantile(skill, 0.5, where=works),
+            "logs": panel.mean(jnp.log(panel["earnings"]), where=works),
+            "logs in other units": panel.mean(jnp.log(1e4 * panel["earnings"]), where=works),
+        }
+
+
+@pytest.fixture(scope="module")
+def slopes_in_effort():
+    # The default kernel spans a quarter of the workers' skills, and its own spread adds to their variance.
+    narrow = hhjax.Smoothing(choice=0.004)
+    at = lambda effort: hhjax.moments(SkilledWorker(effort=effort), n=400_000, smoothing=narrow)
+    return jax.jit(jax.jacfwd(at))(0.5)
+
+
+def test_curved_moments_see_who_selects_in_if_the_condition_carries_the_jump(slopes_in_effort):
+    def exact(effort):
+        top = 1 / jnp.expm1(effort) - 1  # workers' skills are uniform up to this
+        return {"mean": (1 + top) * jnp.log1p(top) / top - 1, "variance": top**2 / 12, "median": top / 2}
+
+    for name, slope in jax.jacfwd(exact)(0.5).items():
+        assert_allclose(slopes_in_effort[name], slope, rtol=0.05, err_msg=name)
+
+
+def test_units_do_not_change_the_slope_of_a_log_that_others_lack(slopes_in_effort):
+    assert_allclose(
+        slopes_in_effort["logs"], slopes_in_effort["logs in other units"], rtol=1e-9, equal_nan=False
+    )
