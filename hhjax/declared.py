@@ -141,6 +141,13 @@ class Engine(Solver):
         summary: Summary | None,
         progress: bool,
     ) -> Moments:
+        try:
+            hash(summary)
+        except TypeError:
+            raise InputError(
+                f"As with jit, a summary must be hashable, and {type(summary).__name__} is not. "
+                "Pass a function, a functools.partial or a frozen dataclass without arrays."
+            ) from None
         with progress_bar(progress, "Solving and simulating", len(population.seating.members), "type"):
             rest, code = (population, key, smoothing), partial(_code, model, population, smoothing, summary)
             _, (found, first_bad, flags) = run_on_tables(

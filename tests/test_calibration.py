@@ -1,7 +1,7 @@
 import json
 import re
 import shutil
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -70,6 +70,14 @@ def test_all_starts_run_on_coarse_grids_and_the_best_goes_on(targets):
     stages = fit.history.groupby("stage").start.nunique()
     assert (stages["coarse"], stages["final"]) == (3, 1)
     assert_allclose(fit.parameters, [0.96, 0.2], rtol=1e-3)
+
+
+def test_one_fit_starts_another_with_a_checkpoint_at_home(targets, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    first = calibrate(targets)
+    second = calibrate(targets, starts=[first.parameters], checkpoint="~/run.json")
+    assert_allclose(second.history[FREE].iloc[0], first.parameters, rtol=1e-14)
+    assert (tmp_path / "run.json").exists()
 
 
 def test_standard_errors_rest_on_the_models_own_grids_and_not_the_coarse_ones(targets):
@@ -257,16 +265,30 @@ def test_other_arguments_behind_the_moments_are_refused(change, tmp_path, monkey
         run(**options | change)
 
 
+@dataclass
+class Unhashable:
+    def __call__(self, panel):
+        return Saver.moments(START, panel)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"free": ["bta"]}, "Did you mean 'beta'"),
         ({"free": ["T"]}, "Unknown continuous parameter 'T'"),
         ({"bounds": {"beta": (0.9, 1)}}, "beta starts at 0.85, outside its bounds"),
+        ({"free": None}, "free must list"),
+        ({"bounds": [(0.5, 1)]}, "bounds must map each name"),
+        ({"bounds": {"beta": ([0.5, 0.6], 1)}}, "A bound of beta must be a number"),
+        ({"starts": {"beta": 0.9}}, "a list of mappings"),
+        ({"starts": [{"beta": "high"}]}, "A start of beta must be a number"),
+        ({"checkpoint": True}, "Expected the path of a file"),
         ({"weights": "optimal"}, "needs the targets' covariance"),
         ({"weights": [1, -1, 1]}, "no negative weights"),
         ({"weights": "optimal", "covariance": [[1, 1, 0], [1, 1, 0], [0, 0, 1]]}, "no inverse: old, risk"),
         ({"weights": "diagonal", "covariance": {"old": 1, "risk": 0, "young": 1}}, "no inverse: risk"),
+        ({"summary": ["young"]}, "summary must be a function from a Panel to moments, not list"),
+        ({"summary": Unhashable()}, "must be hashable, and Unhashable is not"),
         ({"targets": {"yong": 1}, "weights": None}, "Did you mean 'young'"),
     ],
 )

@@ -51,6 +51,30 @@ def test_the_clustered_bootstrap_reproduces_cluster_robust_errors(regression):
     assert_allclose(np.sqrt(np.diag(result.covariance)), robust_errors(X, by_household)[::-1], rtol=0.06)
 
 
+def test_the_bootstrap_refuses_statistics_that_read_the_index(regression):
+    data = regression[0].set_index("household")
+    for reads in (lambda d: d.x[d.index < 100].mean(), lambda d: d.groupby("household").x.mean().var()):
+        with pytest.raises(hhjax.InputError, match="read the frame's index"):
+            hhjax.bootstrap(data, lambda d, reads=reads: {"m": reads(d)})
+    rng = np.random.default_rng(0)
+    noisy = hhjax.bootstrap(data, lambda d: {"m": d.x.mean() + 1e-6 * rng.normal()})
+    assert_allclose(np.sqrt(noisy.covariance), data.x.sem(), rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"data": np.ones(3)}, "must be a DataFrame"),
+        ({"statistics": lambda d: d.x.mean()}, "must return a mapping"),
+        ({"statistics": lambda d: {"m": d.x}}, "to one number"),
+        ({"cluster": ["household"]}, "Did you mean 'household'"),
+    ],
+)
+def test_bad_arguments_of_the_bootstrap(regression, change, message):
+    with pytest.raises(hhjax.InputError, match=message):
+        hhjax.bootstrap(**{"data": regression[0], "statistics": lambda d: {"m": d.x.mean()}, **change})
+
+
 def test_weak_parameters_and_moments_are_named():
     jacobian = pd.DataFrame(
         [[1, 2, 0], [0, 0, 0], [1, 2, 0], [2, 4, 1]], ["a", "b", "c", "d"], ["x", "y", "z"], float

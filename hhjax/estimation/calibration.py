@@ -18,7 +18,7 @@ from hhjax.declared import solver_of
 from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count, unknown
 from hhjax.estimation.fingerprints import code_behind, fingerprint
 from hhjax.estimation.fit import Fit
-from hhjax.estimation.free import Free, Vector, free_parameters
+from hhjax.estimation.free import Free, Vector, as_values, free_parameters
 from hhjax.estimation.inference import weaknesses
 from hhjax.estimation.journal import Journal
 from hhjax.estimation.objective import Simulator
@@ -145,14 +145,19 @@ def starting_points(
     model: Model, free: Free, starts: int | Sequence[Mapping[str, Any]], seed: int
 ) -> list[Vector]:
     own = free.flatten(model.parameters)
-    if not isinstance(starts, Sequence):
+    if not isinstance(starts, Sequence | Mapping | pd.DataFrame):
         moves = np.random.default_rng(seed).uniform(-1, 1, (check_count("starts", starts) - 1, len(own)))
         return [own, *np.clip(own + _START_SPREAD * free.scale * moves, free.lower, free.upper)]
-    if not starts or not all(isinstance(start, Mapping) for start in starts):
+    if not len(starts) or not all(isinstance(start, Mapping | pd.Series) for start in starts):
         raise InputError("starts must be a count, or a list of mappings from free parameter to value.")
-    for name in {name for start in starts for name in start} - free.shapes.keys():
-        raise unknown("free parameter", name, free.shapes, "in starts")
-    return [free.check_inside(free.flatten({**model.parameters, **start})) for start in starts]
+
+    def vector(start: Mapping[str, Any]) -> Vector:
+        for name in dict(start).keys() - free.shapes.keys():
+            raise unknown("free parameter", name, free.shapes, "in starts")
+        given = {name: as_values(f"A start of {name}", x, free.shapes[name]) for name, x in start.items()}
+        return free.check_inside(free.flatten(model.parameters | given))
+
+    return [vector(start) for start in starts]
 
 
 @naming_lost_processes()

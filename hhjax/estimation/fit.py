@@ -130,7 +130,7 @@ class Fit:
                 "Standard errors need the targets' covariance: pass it, as from hhjax.bootstrap, "
                 "or give the targets a column 'se'."
             )
-        if not 0 < level < 1:
+        if isinstance(level, str | None) or not 0 < level < 1:
             raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
         self.sensitivity()
         noise = (

@@ -1,6 +1,6 @@
 """The free parameters as one vector, with its labels, bounds and scale."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -55,6 +55,15 @@ class Free:
         return vector
 
 
+def as_values(what: str, given: Any, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
+    """A user's bound or start for a parameter of that shape."""
+    try:
+        return np.broadcast_to(np.asarray(given, float), shape)
+    except (TypeError, ValueError):
+        or_array = f", or an array of shape {shape}" if shape else ""
+        raise InputError(f"{what} must be a number{or_array}, not {given!r}.") from None
+
+
 def _declared_range(model: Model, name: str) -> tuple[float, float]:
     """The declared limits as a closed interval."""
     declared, gap = declared_bounds(model, name), 1e-6
@@ -64,6 +73,10 @@ def _declared_range(model: Model, name: str) -> tuple[float, float]:
 
 
 def free_parameters(model: Model, names: Sequence[str], bounds: Mapping[str, tuple[Any, Any]] | None) -> Free:
+    if not isinstance(names, Iterable):
+        raise InputError(f"free must list the names of parameters, not {names!r}.")
+    if bounds and not hasattr(bounds, "keys"):
+        raise InputError(f"bounds must map each name to (lower, upper), not {bounds!r}.")
     names, bounds, values = (
         [names] if isinstance(names, str) else list(names),
         bounds or {},
@@ -83,12 +96,12 @@ def free_parameters(model: Model, names: Sequence[str], bounds: Mapping[str, tup
         given, declared = bounds.get(name, (None, None)), _declared_range(model, name)
         if not isinstance(given, tuple | list) or len(given) != 2:
             raise InputError(f"The bounds of {name} must be a pair (lower, upper), with None for no bound.")
-        lower[name] = np.maximum(
-            np.minimum(declared[0], values[name]), -np.inf if given[0] is None else given[0]
+        least, most = (
+            unbounded if x is None else as_values(f"A bound of {name}", x, np.shape(values[name]))
+            for x, unbounded in zip(given, (-np.inf, np.inf), strict=True)
         )
-        upper[name] = np.minimum(
-            np.maximum(declared[1], values[name]), np.inf if given[1] is None else given[1]
-        )
+        lower[name] = np.maximum(np.minimum(declared[0], values[name]), least)
+        upper[name] = np.minimum(np.maximum(declared[1], values[name]), most)
         if not np.all(lower[name] < upper[name]):
             raise InputError(f"The bounds {tuple(given)} leave {name} no room; the model allows {declared}.")
     empty = np.zeros(0)

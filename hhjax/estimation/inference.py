@@ -11,6 +11,8 @@ from scipy import stats
 from hhjax.errors import InputError, NumericalError, check_count, unknown
 from hhjax.estimation.targets import Matrix, dependent
 
+Statistics = Callable[[pd.DataFrame], Mapping[str, Any]]
+
 
 @dataclass(frozen=True)
 class Inference:
@@ -122,9 +124,34 @@ class Bootstrap(NamedTuple):
     covariance: pd.DataFrame
 
 
+def _statistics_of(data: pd.DataFrame, statistics: Statistics) -> pd.Series:
+    found = statistics(data)
+    try:
+        return pd.Series({k: np.asarray(x, float).item() for k, x in dict(found).items()}, name="value")
+    except (TypeError, ValueError):
+        raise InputError("statistics must return a mapping from each moment's name to one number.") from None
+
+
+def _check_index_unused(data: pd.DataFrame, statistics: Statistics, moments: pd.Series) -> None:
+    """A resample repeats rows, so it numbers them anew. Moments that read the index would then be others."""
+    if data.index.names == [None] and data.index.equals(pd.RangeIndex(len(data))):
+        return
+    agrees = lambda other: np.allclose(other.reindex(moments.index), moments, atol=0, equal_nan=True)
+    try:
+        is_unused = agrees(_statistics_of(data.reset_index(drop=True), statistics))
+    except (LookupError, ValueError, AttributeError):
+        is_unused = False
+    # Statistics that draw random numbers differ on any second call.
+    if not is_unused and agrees(_statistics_of(data, statistics)):
+        raise InputError(
+            "These statistics read the frame's index, which a resample does not keep. "
+            "Make it a column with data.reset_index(), and read that."
+        )
+
+
 def bootstrap(
     data: pd.DataFrame,
-    statistics: Callable[[pd.DataFrame], Mapping[str, Any]],
+    statistics: Statistics,
     *,
     cluster: str | None = None,
     replications: int = 500,
@@ -133,7 +160,7 @@ def bootstrap(
     """Moments of micro data, and their covariance from resampling whole clusters.
 
     Args:
-        data: One row for each observation.
+        data: One row for each observation. Resamples do not keep its index.
         statistics: From such a frame to the moments by name.
         cluster: The column, such as a household's number, whose rows are drawn together.
             A resample numbers its clusters anew, so two copies of one stay apart.
@@ -142,7 +169,9 @@ def bootstrap(
         seed: For the resampling.
     """
     check_count("replications", replications, 2)
-    if cluster is not None and cluster not in data.columns:
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        raise InputError(f"data must be a DataFrame, not {type(data).__name__}.")
+    if cluster is not None and cluster not in list(data.columns):
         raise unknown("cluster column", cluster, map(str, data.columns))
     labels = np.arange(len(data)) if cluster is None else pd.factorize(data[cluster])[0]
     if np.any(labels < 0):
@@ -159,7 +188,8 @@ def bootstrap(
         sample = data.iloc[order[firsts[drawn][number] + within]].reset_index(drop=True)
         return sample if cluster is None else sample.assign(**{cluster: number})
 
-    moments = pd.Series(dict(statistics(data)), dtype=float, name="value")
+    moments = _statistics_of(data, statistics)
+    _check_index_unused(data, statistics, moments)
     draws = pd.DataFrame(
         [dict(statistics(resample())) for _ in range(replications)], columns=moments.index, dtype=float
     )

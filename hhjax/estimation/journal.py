@@ -18,6 +18,7 @@ import numpy as np
 
 from hhjax.cluster import is_first_process
 from hhjax.errors import CalibrationWarning, InputError, NumericalError
+from hhjax.files.disk import as_path
 from hhjax.numerics.precision import precision
 from hhjax.stamp import digest, package_stamp
 
@@ -34,7 +35,7 @@ class Journal:
         self, path: str | Path | None, settings: Mapping[str, Any], users_code: Callable[[], str | None]
     ) -> None:
         """`users_code` gives a text that changes with the code behind the evaluations, if it can."""
-        self._path = None if path is None else Path(path)
+        self._path = None if path is None else as_path(path)
         self._settings = json.loads(json.dumps(settings, default=lambda x: np.asarray(x).tolist()))
         self._results: dict[str, Any] = {}
         if self._path is None:

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import method_for, solver_of
-from hhjax.errors import NumericalError
+from hhjax.errors import InputError, NumericalError
 from hhjax.method import Method
 from hhjax.numerics.tracing import is_traced, known
 from hhjax.simulation import as_key
@@ -50,6 +50,8 @@ def moments(
             nothing can be raised, every moment is NaN instead.
     """
     solver = solver_of(model)
+    if summary is not None and not callable(summary):
+        raise InputError(f"summary must be a function from a Panel to moments, not {type(summary).__name__}.")
     found = solver.moments(
         as_arrays(model),
         method_for(solver, method),
