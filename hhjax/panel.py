@@ -87,6 +87,8 @@ class Panel(eqx.Module):
         return sum((x * m[None] for x, m in zip(chosen, met, strict=True)), jnp.zeros(()))
 
     def _weights(self, x: ArrayLike, where: ArrayLike) -> tuple[Array, Array]:
+        for name in (given for given in (x, where) if isinstance(given, str)):
+            raise InputError(f"A moment needs a column and not its name: write panel[{name!r}].")
         try:
             x, weight = jnp.broadcast_arrays(jnp.asarray(x, float), self._weight * jnp.asarray(where, float))
         except (TypeError, ValueError):
@@ -130,7 +132,8 @@ class Panel(eqx.Module):
         distance, apart = jax.lax.stop_gradient((jnp.abs(margin).ravel(), (weight * (margin != 0)).ravel()))
         window = 2 * jnp.asarray(self._smoothing.quantile, float)
         bandwidth = jnp.where(window > 0, quantile(distance, apart, window, window) / 2, 0)
-        return self.mean(indicator(margin >= 0, margin, bandwidth), where)
+        share = self.mean(indicator(margin >= 0, margin, bandwidth), where)
+        return jnp.where(jnp.isnan(margin).any(), jnp.nan, share)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each living household and period; NaN where a column does not apply."""

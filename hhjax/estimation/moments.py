@@ -64,6 +64,7 @@ def moments(
     if bad := [name for name, value in (known(found) or {}).items() if not np.isfinite(value)]:
         raise NumericalError(
             f"These moments are not finite: {', '.join(bad)}. Most often no simulated household meets "
-            "their condition: simulate more households or periods, or change the parameters."
+            "their condition: simulate more households or periods, or change the parameters. "
+            "Else a row that counts holds a value such as the log of a negative number."
         )
     return found
