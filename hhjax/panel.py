@@ -13,7 +13,7 @@ from hhjax.declaration.model import Model
 from hhjax.display import panel_card
 from hhjax.errors import InputError, unknown
 from hhjax.numerics.quantiles import quantile
-from hhjax.numerics.smoothing import indicator
+from hhjax.numerics.smoothing import indicator, with_slope_of
 from hhjax.smoothing import Smoothing
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ class Panel(eqx.Module):
         # A row that does not count may hold anything, such as the log of zero earnings. Its weight then
         # loses its derivative too, or the zero put in its place would count as the row began to.
         undefined = (weight == 0) & ~jnp.isfinite(x)
-        return jnp.where(undefined, 0, x), jnp.where(undefined, 0, weight)
+        return jnp.where(undefined, 0, x), with_slope_of(weight, jnp.where(undefined, 0, weight))
 
     def mean(self, x: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The mean of `x` over the rows that `where` marks with one, or weighted by it.
