@@ -9,6 +9,7 @@ import pandas as pd
 
 from hhjax.declaration.model import Model
 from hhjax.estimation.objective import Simulator
+from hhjax.files.stored_models import is_built_in
 from hhjax.solver import Summary
 
 _NONE_OF_THE_USERS = "hhjax"
@@ -34,8 +35,7 @@ def fingerprint(thing: Any, depth: int = 0) -> Any:
 
 def shipped_code(model: Model, summary: Summary | None = None) -> str | None:
     """A constant if no code of the user's takes part, and else None."""
-    is_shipped = type(model).__module__.startswith("hhjax.") and summary is None
-    return _NONE_OF_THE_USERS if is_shipped else None
+    return _NONE_OF_THE_USERS if is_built_in(type(model)) and summary is None else None
 
 
 def code_behind(simulator: Simulator) -> str | None:
