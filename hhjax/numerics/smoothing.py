@@ -7,6 +7,9 @@ from jaxtyping import Array, Bool, Float
 
 Values = Float[Array, "*points"]
 
+# The kernel is nothing beyond this, and an infinite lead would make derivatives NaN.
+_FARTHEST_LEAD = 100
+
 
 @jax.custom_jvp
 def switch(held: Values, rival: Values, lead: Values) -> Values:
@@ -67,9 +70,15 @@ def is_differentiated(x: Values) -> Bool[Array, ""]:
 
 
 def in_bandwidths(gap: Values, bandwidth: Values) -> Values:
-    """A lead for `switch`. A bandwidth of zero leaves plain autodiff."""
-    bandwidth = lax.stop_gradient(bandwidth)
-    return gap * jnp.where(bandwidth > 0, 1 / jnp.where(bandwidth > 0, bandwidth, 1), 0)
+    """A lead for `switch`. A bandwidth of zero leaves plain autodiff.
+
+    The bandwidth's derivative counts too. Else a parameter that only rescales utility would seem to move
+    households, and risk aversion does that the more, the larger the numbers in which money is measured.
+    """
+    fixed = lax.stop_gradient(bandwidth)
+    lead = gap * jnp.where(fixed > 0, 1 / jnp.where(fixed > 0, fixed, 1), 0)
+    in_reach = lax.stop_gradient(jnp.where(jnp.abs(lead) < _FARTHEST_LEAD, lead, 0))
+    return lead + in_reach * (1 - score(bandwidth))
 
 
 def indicator(holds: Bool[Array, "*points"], margin: Values, bandwidth: Values | None) -> Values:

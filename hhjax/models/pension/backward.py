@@ -87,7 +87,7 @@ def state_nodes(model: "Pension", t: Array) -> tuple[Nodes, Nodes]:
 
 def bandwidth(model: "Pension", smoothing: Smoothing, c: Array) -> Array:
     """How far the derivative of retiring looks, in units of value."""
-    return lax.stop_gradient(smoothing.choice * c * derivative(preferences(model)[0])(c))
+    return smoothing.choice * c * derivative(preferences(model)[0])(c)
 
 
 def _expect(

@@ -18,6 +18,7 @@ from hhjax.method import Method
 from hhjax.models.pension.backward import Solved, bandwidth, decisions, solve_backward, wage_unit
 from hhjax.models.pension.lives import simulate_lives
 from hhjax.models.pension.policy import describe
+from hhjax.numerics.smoothing import score
 from hhjax.numerics.tracing import is_traced, known
 from hhjax.panel import Panel
 from hhjax.progress import progress_bar
@@ -139,7 +140,9 @@ class PensionSolver(Solver):
 
         def smoothed(model: "Pension", population: Population, key: Array, smoothing: Smoothing) -> Moments:
             least = _LEAST_TASTE_SHOCK * bandwidth(model, smoothing, wage_unit(model))
-            scale = model.sigma_taste + lax.stop_gradient(jnp.maximum(least - model.sigma_taste, 0))
+            # What is added keeps its share of `least`, or rescaling utility would seem to move households.
+            added = lax.stop_gradient(jnp.maximum(least - model.sigma_taste, 0)) * score(least)
+            scale = model.sigma_taste + added
             model = eqx.tree_at(lambda model: model.sigma_taste, model, scale)
             return plain(model, method, population, key, smoothing, summary, False)
 
