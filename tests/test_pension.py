@@ -103,6 +103,15 @@ def test_a_retiree_meets_the_euler_and_bellman_equations(rho, pension):
     assert saves.all() == (pension == 0)
 
 
+def test_a_retirees_value_keeps_its_digits_in_dollars():
+    for rho in (3.0, 4.0, 5.0, 6.0):
+        values = [
+            hhjax.solve(SHORT.replace(rho=rho, theta_mean=x, theta_retired=x / 2)).at(t=0, m=3 * x, n=0)
+            for x in (1.0, 3e4)
+        ]
+        assert_allclose(values[1]["v_retire"], values[0]["v_retire"] * 3e4 ** (1 - rho), rtol=1e-10)
+
+
 def test_simulated_lives_keep_their_budgets_and_earn_their_value():
     solution = hhjax.solve(SHORT)
     panel = hhjax.simulate(solution, n=HOUSEHOLDS)
@@ -148,6 +157,17 @@ def test_derivatives_see_households_retire():
     # Plain autodiff would give zero.
     assert_allclose(jacobian(RISKY).loc["mean_work", "alpha"], (work(0.28) - work(0.22)) / 0.06, rtol=0.15)
     assert_allclose(jacobian(SHORT), jacobian(SHORT.replace(sigma_taste=0.05)), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_derivative_in_risk_aversion_does_not_depend_on_the_unit():
+    def work(rho, wage):
+        money = {"theta_mean": wage, "theta_retired": wage / 2, "alpha": 0.25 * wage ** (1 - rho)}
+        return hhjax.moments(SHORT.replace(rho=rho, chi=0.0, **money), n=HOUSEHOLDS)["mean_work"]
+
+    slope = jax.jit(jax.jacfwd(work))
+    assert slope(2.0, 1.0) != 0
+    assert_allclose(slope(2.0, 3e4), slope(2.0, 1.0), rtol=1e-3)
 
 
 def test_it_saves_and_plots_like_any_model(tmp_path):

@@ -58,8 +58,9 @@ def solve_retiree(model: "Pension") -> Horizons:
     def earlier(later: Horizons, t: Array) -> tuple[Horizons, Horizons]:
         beta, then = at_age(model, t).beta, at_age(model, t + 1)
         growth = (beta * then.R_a) ** (1 / rho)
-        # u(growth c) = growth^(1 - rho) u(c) + shift, which is zero unless utility is logarithmic.
-        shift = crra(growth, rho) - growth ** (1 - rho) * crra(1.0, rho)
+        # u(growth c) = growth^(1 - rho) u(c) + shift. Unless utility is near the logarithm the shift is
+        # zero, and must be so exactly: with money in dollars, its rounding would exceed utility itself.
+        shift = jnp.where(crra(1.0, rho) == 0, crra(growth, rho), 0)
         # Without a pension nobody runs out early, and the value of doing so need only be finite.
         broke = retire(later, rho, jnp.where(then.theta_retired > 0, then.theta_retired, 1)).value
         now = Horizons(
