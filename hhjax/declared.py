@@ -29,6 +29,7 @@ from hhjax.engine.diagnosis import (
 )
 from hhjax.engine.draws import waver_names
 from hhjax.engine.fingerprint import declaration_text, trace_text
+from hhjax.engine.flatness import are_too_many
 from hhjax.engine.forward import (
     Leg,
     Simulated,
@@ -38,7 +39,7 @@ from hhjax.engine.forward import (
     first_lives,
     simulate_all,
 )
-from hhjax.engine.memory import check_memory, columns_that_fit
+from hhjax.engine.memory import check_memory, columns_that_fit, devices_per_cell
 from hhjax.engine.outline import outline
 from hhjax.engine.population import seat, stratified_cells
 from hhjax.engine.problem import Period, cell_shape
@@ -46,6 +47,7 @@ from hhjax.engine.records import (
     IN_DEBT,
     NOT_FINITE,
     OFF_GRID,
+    TOO_FLAT,
     Record,
     blank_record,
     choice_columns,
@@ -123,7 +125,7 @@ class Engine(Solver):
             # The user's rows may be sorted, and types must not follow that order.
             cells = np.random.default_rng(0).permutation(stratified_cells(economy, n))
         states = {name: x for name, x in plain.given.items() if name not in economy.types}
-        return Population(n, states, seat(economy, cells, chunk_size(model)))
+        return Population(n, states, seat(economy, cells, chunk_size(model), devices_per_cell(model, n)))
 
     def simulate(
         self, model: Model, arrays: Solved, population: Population, key: Array, smoothing: Smoothing
@@ -293,6 +295,7 @@ def _moments(
         simulated = run(inputs, smoothing if differentiable else None, waver=False)
     record, first_bad = _unseat(simulated.record, population), simulated.first_bad
     sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT))
+    sound &= ~are_too_many(record.flags & TOO_FLAT > 0)
     moments_of = jax.jit(lambda rows: summarise(_panel(model, rows, population, smoothing), summary, sound))
     found = moments_of(record)
     if simulated.wavering is not None:

@@ -14,9 +14,10 @@ from hhjax.declaration.economy import MARRIED
 from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
 from hhjax.engine.devices import read_slot
+from hhjax.engine.flatness import REMEDY, are_too_many, is_too_flat
 from hhjax.engine.forward import chunk_size
 from hhjax.engine.marriage import marriage_of, outside_options, surplus_at
-from hhjax.engine.policy import decide, describe, make_policy, weigh_all
+from hhjax.engine.policy import decide, describe, make_policy, weigh_all, worth_of
 from hhjax.engine.problem import Period, Problem, cell_shape
 from hhjax.engine.records import in_debt
 from hhjax.engine.tables import Tables, tables_at
@@ -76,12 +77,13 @@ def _evaluate(
     cell: Array,
     chunks: dict[str, Array],
     status: str,
-) -> dict[str, Array]:
+) -> tuple[dict[str, Array], Array]:
+    """The answers, and where marginal utility is too small for them."""
     period = Period(model, t, cell)
     problem = period.problems[status]
     policy = make_policy(problem, tables_at(tables, t)[status], outlook.continuation[status])
 
-    def one_chunk(values: dict[str, Array]) -> dict[str, Array]:
+    def one_chunk(values: dict[str, Array]) -> tuple[dict[str, Array], Array]:
         states = problem.held({name: values[name] for name in problem.axes})
         mu = values.get("mu", jnp.ones_like(states[problem.asset]))
         if problem.household.taste_shock is None:
@@ -111,7 +113,7 @@ def _evaluate(
                 "mu_post": jnp.where(outcome.together, outcome.mu, mu),
                 "divorce": 1.0 - outcome.together,
             }
-        return result
+        return result, is_too_flat(problem, best.plan, worth_of(policy, states, mu, best))
 
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(one_chunk, chunks))
 
@@ -140,7 +142,7 @@ def evaluate_at(
     chunk = min(1 << chunk_size(model).bit_length() - 1, 256)
     padded = chunk << (-(-longest // chunk) - 1).bit_length()
     positions = np.zeros(size, np.int32)
-    answers: list[dict[str, Array]] = []
+    answers: list[tuple[dict[str, Array], Array]] = []
     if not is_traced(tables):
         tables = jax.device_get(tables)
     for period, cell, members in groups:
@@ -153,8 +155,9 @@ def evaluate_at(
             )
         )
     xp = jnp if is_traced(answers) else np
-    result = jax.tree.map(lambda *x: xp.concatenate(x)[positions].reshape(shape + x[0].shape[1:]), *answers)
-    _check_answers(result, states, shape)
+    in_order = lambda *x: xp.concatenate(x)[positions].reshape(shape + x[0].shape[1:])
+    result, too_flat = jax.tree.map(in_order, *answers)
+    _check_answers(result, too_flat, states, shape)
     return jax.device_put(result) if xp is np else result
 
 
@@ -169,16 +172,20 @@ def _groups(t: Any, cell: Any, shape: tuple[int, ...]) -> list[tuple[Any, Any, n
     return [(int(t), int(cell), np.flatnonzero(which.ravel() == k)) for k, (t, cell) in enumerate(distinct)]
 
 
-def _check_answers(result: Mapping[str, Array], states: Mapping[str, Any], shape: tuple[int, ...]) -> None:
-    facts = known((dict(result), dict(states)))
+def _check_answers(
+    result: Mapping[str, Array], too_flat: Array, states: Mapping[str, Any], shape: tuple[int, ...]
+) -> None:
+    facts = known((dict(result), too_flat, dict(states)))
     if facts is None:
         return
-    answers, asked = facts
+    answers, too_flat, asked = facts
     faults = {f"{name} is not finite": ~np.isfinite(x) for name, x in answers.items()}
     faults["Resources are below the borrowing limit"] = in_debt(answers)
+    if are_too_many(too_flat):
+        faults["Marginal utility is too small for this precision"] = too_flat
     for fault, wrong in faults.items():
         for index in np.argwhere(wrong)[:1]:
             where = ", ".join(
                 f"{k}={np.broadcast_to(x, shape)[tuple(index[: len(shape)])]:g}" for k, x in asked.items()
             )
-            raise NumericalError(f"{fault} at {where}.")
+            raise NumericalError(f"{fault} at {where}." + f" {REMEDY}." * (wrong is too_flat))

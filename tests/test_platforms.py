@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import hhjax
 from hhjax.declaration.model import as_arrays
-from hhjax.engine import population
+from hhjax.engine import memory
 from hhjax.numerics import staging
 from hhjax.programs import checked_tables
 
@@ -53,7 +53,7 @@ def test_two_processes_survive_a_death_and_equal_one(tmp_path):
 def test_devices_and_chunks_leave_no_mark_on_the_panel(monkeypatch):
     solution = hhjax.solve(MODEL)
     spread = hhjax.simulate(solution, n=N)
-    monkeypatch.setattr(population, "_FEWEST_ON_A_DEVICE", N)
+    monkeypatch.setattr(memory, "_FEWEST_ON_A_DEVICE", N)
     monkeypatch.setattr(staging, "_CPU_BLOCK", 2**9)
     assert_allclose(hhjax.simulate(solution, n=N)["C"], spread["C"], rtol=1e-13)
 
@@ -85,6 +85,33 @@ def test_an_accelerators_blocks_follow_its_memory(monkeypatch):
     assert 16 * block(2) == 4 * block(8) == block(32) > staging._CPU_BLOCK
     assert block(11.9) == block(12)
     assert block(80) == block(np.inf)
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "limit"),
+    [
+        ("0::/", {"memory.max": 4}, 4),
+        ("0::/slurm/job_7/task_0", {"slurm/job_7/memory.max": 8, "slurm/job_7/task_0/memory.max": "max"}, 8),
+        ("5:cpu:/other\n4:memory:/slurm/job_7", {"memory/slurm/job_7/memory.limit_in_bytes": 2}, 2),
+        ("0::/user", {"another/memory.max": 1}, None),
+    ],
+    ids=["container", "SLURM", "SLURM, first version of control groups", "no limit"],
+)
+def test_the_memory_limit_of_a_job_is_found(groups, files, limit, tmp_path):
+    written = {"proc/self/cgroup": groups} | {f"sys/fs/cgroup/{name}": x for name, x in files.items()}
+    for name, text in written.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert min(memory._limits_of_the_job(tmp_path), default=None) == limit
+
+
+def test_spare_cores_repeat_a_solve_only_as_far_as_memory_allows(monkeypatch):
+    model = MODEL.with_grids(M=10**6)
+    one = memory._bytes_needed(memory.outline(model), True, 0)[0]
+    monkeypatch.setattr(jax, "device_count", lambda: 64)
+    for room, devices in ((np.inf, 20), (21 * one, 5), (2 * one, 1)):
+        monkeypatch.setattr(memory, "available_bytes", lambda room=room: room)
+        assert memory.devices_per_cell(model, 100_000) == devices
 
 
 def test_a_float32_calibration_converges_near_float64s():

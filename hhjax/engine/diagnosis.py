@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from hhjax.declaration.model import Model
+from hhjax.engine.flatness import REMEDY, are_too_many
 from hhjax.engine.problem import Period
-from hhjax.engine.records import IN_DEBT, NOT_FINITE
+from hhjax.engine.records import IN_DEBT, NOT_FINITE, TOO_FLAT
 from hhjax.engine.tables import Tables, row_conditions
 from hhjax.errors import InputError, NumericalError
 from hhjax.numerics.tracing import known
@@ -89,6 +90,8 @@ def check_flags(flags: Array, states: Mapping[str, Array]) -> None:
         NOT_FINITE: "has consumption that is not finite. Check its initial states and the laws of motion",
         IN_DEBT: "cannot reach the borrowing limit even by consuming nothing. Raise its resources",
     }
+    if are_too_many(found & TOO_FLAT > 0):
+        complaints[TOO_FLAT] = f"has a marginal utility too small for this precision. {REMEDY}"
     for bit, complaint in complaints.items():
         if np.any(found & bit):
             t, household = np.argwhere(found.T & bit)[0]

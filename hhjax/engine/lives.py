@@ -10,14 +10,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.formulas import evaluate
 from hhjax.engine.draws import Draws, draw_name, waver_names, with_normals
+from hhjax.engine.flatness import is_too_flat
 from hhjax.engine.marriage import after_divorce, singles_of
-from hhjax.engine.policy import Candidate, Policy, decide, describe, rows_of
+from hhjax.engine.policy import Candidate, Policy, decide, describe, worth_of
 from hhjax.engine.problem import Period, Problem, States
-from hhjax.engine.records import IN_DEBT, NOT_FINITE, OFF_GRID, Record, column_name, has_growth, in_debt
+from hhjax.engine.records import (
+    IN_DEBT,
+    NOT_FINITE,
+    OFF_GRID,
+    TOO_FLAT,
+    Record,
+    column_name,
+    has_growth,
+    in_debt,
+)
 from hhjax.engine.standing import Lives, Standing
 from hhjax.numerics.interpolation import take
 from hhjax.numerics.smoothing import drawn_switch, in_bandwidths, indicator, is_differentiated, score, switch
@@ -35,6 +45,7 @@ class _Conduct(NamedTuple):
     end_states: dict[str, Values | list[Values]]
     """A Markov state stands as the probability of each value."""
     scale: Values
+    too_flat: Bool[Array, " households"]
 
 
 class _Turn(NamedTuple):
@@ -82,16 +93,15 @@ def _act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Ar
         return columns, chosen, jax.tree.map(lambda x: jnp.broadcast_to(x, mu.shape), ends)
 
     best, *runner_up = decide(policy, states, mu, tastes)
-    scale = policy.tables.scale(
-        best.plan.C, rows_of(problem, states | problem.choice_indices(best.option), mu)
-    )
+    scale = worth_of(policy, states, mu, best)
     if runner_up and bandwidth is not None:
         chance = draws.get(waver_names(problem.period)[problem.status])
         columns, chosen, ends = _near_a_switch(consequences, best, runner_up[0], bandwidth * scale, chance)
     else:
         columns, chosen, ends = consequences(best)
     variables = problem.variables(states)
-    return _Conduct({name: variables[name] for name in problem.axes} | columns, chosen, ends, scale)
+    columns = {name: variables[name] for name in problem.axes} | columns
+    return _Conduct(columns, chosen, ends, scale, is_too_flat(problem, best.plan, scale))
 
 
 def _move_on(problem: Problem, conduct: _Conduct, draws: Draws) -> tuple[States, Values, Values]:
@@ -116,15 +126,16 @@ def _move_on(problem: Problem, conduct: _Conduct, draws: Draws) -> tuple[States,
     return jax.tree.map(each, states), likelihood, each(growth)
 
 
-def _flags(policy: Policy, columns: Mapping[str, Values]) -> Array:
-    problem = policy.problem
+def _flags(policy: Policy, conduct: _Conduct) -> Array:
+    problem, columns = policy.problem, conduct.columns
     off_grid = columns["C"] > policy.tables.highest
     for name in problem.axes:
         if name not in problem.markov:
             nodes = problem.axis(name)
             slack = 1e-6 * (nodes[-1] - nodes[0])
             off_grid |= (columns[name] < nodes[0] - slack) | (columns[name] > nodes[-1] + slack)
-    return NOT_FINITE * ~jnp.isfinite(columns["C"]) + IN_DEBT * in_debt(columns) + OFF_GRID * off_grid
+    faults = NOT_FINITE * ~jnp.isfinite(columns["C"]) + IN_DEBT * in_debt(columns)
+    return faults + TOO_FLAT * conduct.too_flat + OFF_GRID * off_grid
 
 
 def _take_turn(
@@ -134,7 +145,7 @@ def _take_turn(
 
     def work() -> _Turn:
         conduct = _act(policy, states, mu, draws, bandwidth)
-        flags = _flags(policy, conduct.columns)
+        flags = _flags(policy, conduct)
         return _Turn(
             conduct.columns, conduct.chosen, conduct.scale, flags, *_move_on(policy.problem, conduct, draws)
         )

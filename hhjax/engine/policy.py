@@ -172,6 +172,12 @@ def decide(policy: Policy, states: States, mu: Values, tastes: Array | None = No
     return stage([ranked(k) for k in range(len(labels))])
 
 
+def worth_of(policy: Policy, states: States, mu: Values, candidate: Candidate) -> Values:
+    """Roughly C U'(C) under a decision."""
+    held = states | policy.problem.choice_indices(candidate.option)
+    return policy.tables.scale(candidate.plan.C, rows_of(policy.problem, held, mu))
+
+
 def describe(policy: Policy, states: States, mu: Values, candidate: Candidate) -> dict[str, Values]:
     """Everything that follows from a decision, by the declaration's names."""
     problem, tables, C = policy.problem, policy.tables, candidate.plan.C

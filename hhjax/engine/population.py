@@ -18,7 +18,6 @@ from hhjax.errors import InputError, unknown
 from hhjax.numerics.smoothing import score
 
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
-_FEWEST_ON_A_DEVICE = 5000
 
 
 class Draw:
@@ -67,10 +66,9 @@ class Seating(eqx.Module):
     devices: int = eqx.field(static=True)
 
 
-def seat(economy: Economy, cells: Int[np.ndarray, " n"], most_in_chunk: int) -> Seating:
+def seat(economy: Economy, cells: Int[np.ndarray, " n"], most_in_chunk: int, parts: int) -> Seating:
+    """Each cell's households are dealt among `parts` devices."""
     count = math.prod(cell_shape(economy))
-    # With devices to spare, each cell's households are dealt among several, which all solve it.
-    parts = max(1, min(jax.device_count() // count, len(cells) // (count * _FEWEST_ON_A_DEVICE)))
     devices, rounds = arrange(count * parts)
     slots = cells + count * (np.arange(len(cells)) % parts)
     counts = np.bincount(slots, minlength=devices * rounds)

@@ -12,7 +12,7 @@ from hhjax.engine.problem import Period, Problem
 Values = Float[Array, "*rows"]
 
 # Bits of a record's flags.
-NOT_FINITE, IN_DEBT, OFF_GRID = 1, 2, 4
+NOT_FINITE, IN_DEBT, OFF_GRID, TOO_FLAT = 1, 2, 4, 8
 
 
 class Record(NamedTuple):
