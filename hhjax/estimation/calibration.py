@@ -24,6 +24,7 @@ from hhjax.estimation.journal import Journal
 from hhjax.estimation.objective import Simulator
 from hhjax.estimation.optimisers import LeastSquares, Outcome, check_search, descend
 from hhjax.estimation.targets import Matrix, as_targets, data_covariance, weight_matrix
+from hhjax.estimation.units import minimise_in, natural_units
 from hhjax.estimation.valleys import search, settle
 from hhjax.numerics.tracing import is_traced
 from hhjax.progress import progress_bar
@@ -55,13 +56,13 @@ class _Run:
     def simulate(self, stage: str, point: Vector) -> np.ndarray:
         return self.simulators[stage].moments(self.vector(point))
 
-    def moments(self, stage: str, point: Vector) -> np.ndarray:
+    def moments(self, stage: str, point: Vector, may_fail: bool = False) -> np.ndarray:
         def compute() -> np.ndarray:
             try:
                 return self.simulate(stage, point)
             except (NumericalError, InputError) as error:
                 # At a stage's first point this is the user's to hear; later it is a failed trial.
-                if any(row["stage"] == stage for row in self.history):
+                if may_fail or any(row["stage"] == stage for row in self.history):
                     return np.full(len(self.targets), np.nan)
                 if isinstance(error, NumericalError) and "coarse" in self.simulators:
                     raise NumericalError(f"{error} {self._whereabouts(stage, point)}") from None
@@ -93,6 +94,13 @@ class _Run:
         self.bar.set_postfix_str("derivatives on the final grids")
         own = replace(self.simulators["final"], n=self.simulators[self.derivatives].n)
         return self.journal.recall("final jacobian", point, lambda: own.jacobian(self.vector(point)))
+
+    def units(self, start: Vector) -> Vector:
+        """From the Jacobian with which the search begins."""
+        stage = self.derivatives
+        sizes = np.maximum(np.abs(self.moments(stage, start)), np.abs(self.targets)) * self.root.any(axis=0)
+        moments, slopes = partial(self.moments, stage, may_fail=True), self.jacobian(start) * self.free.scale
+        return natural_units(self.problem(stage, 0), start, moments, slopes, sizes)
 
     def problem(self, stage: str, start: int) -> LeastSquares:
         residuals = lambda point: self.root @ (self.moments(stage, point) - self.targets)
@@ -199,8 +207,10 @@ def calibrate(
         seed: For the simulation and for random starts.
         bounds: (lower, upper) by parameter, on top of the model's own. None is no bound.
         optimiser: An optax optimiser, in place of Levenberg-Marquardt. It sees each
-            parameter divided by its starting size.
-        starts: How many starts, the further ones within 20% of the first; or their values.
+            parameter divided by its size: its starting value, or 0.1 near zero, unless
+            the moments show a very different one.
+        starts: How many starts, the further ones within about 20% of that size from the
+            first; or their values.
         coarse: Grids on which to try all starts first and take the search's derivatives,
             with at most 10,000 households. True takes the model's `coarse_grids`.
         summary: The moments, as in `moments`.
@@ -261,10 +271,12 @@ def calibrate(
             [],
         )
         journal.verify({f"{stage} moments": partial(run.simulate, stage) for stage in simulators}, fine.names)
-        outcomes = dict(enumerate(points))
+        units = run.units(points[0]) if max_steps else np.ones_like(chosen.scale)
+        sized = replace(chosen, scale=chosen.scale * units)
+        outcomes = {k: x / chosen.scale for k, x in enumerate(starting_points(model, sized, starts, seed))}
         method: Any = None if optimiser is None else partial(descend, optimiser)
         for stage in simulators:
-            minimise = method or partial(search, polish=stage == "final")
+            minimise = partial(minimise_in, units, method or partial(search, polish=stage == "final"))
             results = {
                 k: _minimise(minimise, run.problem(stage, k), point, max_steps, tolerance)
                 for k, point in outcomes.items()
@@ -288,7 +300,7 @@ def calibrate(
         _covariance=data,
         _simulator=simulators[run.derivatives],
         _households=n,
-        _on_bounds=chosen.on_bounds(run.vector(best.point)),
+        _on_bounds=sized.on_bounds(run.vector(best.point)),
     )
     for complaint in [f"The calibration did not converge: {best.reason}."] * (
         not best.converged

@@ -15,6 +15,8 @@ Vector = Float[np.ndarray, " free"]
 
 # A step of one unit doubles a parameter, or moves it this far if it is near zero.
 _LEAST_SCALE = 0.1
+# How far a search stays from a limit that the parameter may not reach. A small one comes nearer.
+WIDEST_GAP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -64,12 +66,12 @@ def as_values(what: str, given: Any, shape: tuple[int, ...]) -> Float[np.ndarray
         raise InputError(f"{what} must be a number{or_array}, not {given!r}.") from None
 
 
-def _declared_range(model: Model, name: str) -> tuple[float, float]:
-    """The declared limits as a closed interval."""
-    declared, gap = declared_bounds(model, name), 1e-6
-    return declared.get("at_least", declared.get("above", -np.inf) + gap), declared.get(
-        "at_most", declared.get("below", np.inf) - gap
-    )
+def _declared_range(model: Model, name: str, size: float) -> tuple[float, float]:
+    """The declared limits as a closed interval, for a parameter of about that `size`."""
+    declared = declared_bounds(model, name)
+    gap = lambda limit: min(WIDEST_GAP, max(size, abs(limit)) / 1000)
+    above, below = declared.get("above", -np.inf), declared.get("below", np.inf)
+    return declared.get("at_least", above + gap(above)), declared.get("at_most", below - gap(below))
 
 
 def free_parameters(model: Model, names: Sequence[str], bounds: Mapping[str, tuple[Any, Any]] | None) -> Free:
@@ -93,7 +95,8 @@ def free_parameters(model: Model, names: Sequence[str], bounds: Mapping[str, tup
         raise unknown("free parameter", name, names, "in bounds")
     lower, upper = {}, {}
     for name in names:
-        given, declared = bounds.get(name, (None, None)), _declared_range(model, name)
+        given = bounds.get(name, (None, None))
+        declared = _declared_range(model, name, float(np.abs(values[name]).max()))
         if not isinstance(given, tuple | list) or len(given) != 2:
             raise InputError(f"The bounds of {name} must be a pair (lower, upper), with None for no bound.")
         least, most = (

@@ -18,6 +18,7 @@ import numpy as np
 
 from hhjax.cluster import is_first_process
 from hhjax.errors import CalibrationWarning, InputError, NumericalError
+from hhjax.estimation.free import WIDEST_GAP
 from hhjax.files.disk import as_path
 from hhjax.numerics.precision import precision
 from hhjax.stamp import digest, package_stamp
@@ -108,14 +109,24 @@ class Journal:
             )
         if version > _VERSION:
             raise InputError(f"{path} is from a newer hhjax (format {version}): upgrade to resume it.")
-        if differing := sorted(
-            k for k in {*settings, *self._settings} if settings.get(k) != self._settings.get(k)
-        ):
+        differing = {k for k in {*settings, *self._settings} if settings.get(k) != self._settings.get(k)}
+        if stored.get("software") != self._makers["software"] and "free" not in differing:
+            differing -= self._moved_by_the_gap(settings, differing)
+        if differing:
             raise InputError(
-                f"The checkpoint {path} was made with other settings: {', '.join(differing)}. "
+                f"The checkpoint {path} was made with other settings: {', '.join(sorted(differing))}. "
                 "Restore them, or choose another path."
             )
         return results, {name: stored.get(name) for name in self._makers}
+
+    def _moved_by_the_gap(self, settings: Mapping[str, Any], differing: set[str]) -> set[str]:
+        """Files from other releases may keep the widest gap to an open bound, even for a small parameter."""
+        # Random starts are held to the bounds, and are in units of 0.1 or more.
+        slack = {"bounds": 2 * WIDEST_GAP, "starts": 20 * WIDEST_GAP}
+        pairs = {k: (settings.get(k, ()), self._settings[k]) for k in differing & slack.keys()}
+        return {
+            k for k, (a, b) in pairs.items() if np.shape(a) == np.shape(b) and np.allclose(a, b, 0, slack[k])
+        }
 
     def _write(self) -> None:
         """Replace the file in one step, so that a kill leaves the old one or the new."""

@@ -1,0 +1,130 @@
+"""One economy, with its money in different units, gives one answer or else an error."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hhjax
+from hhjax.estimation import free
+from hhjax.estimation.optimisers import LeastSquares
+from hhjax.estimation.units import natural_units
+
+N, DOLLARS = 2000, 30_000.0
+
+
+class Worker(hhjax.Model):
+    wage: float = 1.0
+    rho: float = 2.0
+    effort: float = hhjax.parameter(0.8, above=0)
+    gift: float = 0.2
+    constant: float = 0.0
+
+    def declare(self):
+        resources = lambda A, work: 1.03 * A + self.wage * (0.3 + 0.7 * work) + self.gift
+        household = hhjax.Household(
+            assets=hhjax.Assets("A", self.wage * 10 * np.linspace(0, 1, 20) ** 2, resources=resources),
+            choices={"work": [0, 1]},
+            utility=lambda C: C ** (1 - self.rho) / (1 - self.rho) + self.constant,
+            bonus=lambda work: -self.effort * work,
+            consumption_range=(0.1 * self.wage, 20 * self.wage),
+        )
+        initial = lambda draw: {"A": 3 * self.wage * draw.uniform()}
+        return hhjax.Economy(periods=4, discount=0.96, household=household, initial=initial)
+
+    def moments(self, panel):
+        works = panel.indicator("work", lambda work: work > 0)
+        return {"employment": panel.mean(works), "C": panel.mean(panel["C"] / self.wage)}
+
+
+def worker(wage, rho=2.0, effort=0.6, gift=0.2, **others):
+    return Worker(wage=wage, rho=rho, effort=effort * wage ** (1 - rho), gift=gift * wage, **others)
+
+
+def moments(model):
+    return {name: float(x) for name, x in hhjax.moments(model, n=N).items()}
+
+
+def calibrate(start, names, **options):
+    return hhjax.calibrate(start, moments(worker(1.0)), names, n=N, progress=False, **options)
+
+
+@pytest.mark.parametrize("wage", [1.0, DOLLARS, 1e9])
+@pytest.mark.parametrize(("name", "start"), [("effort", 0.5), ("effort", 0.75), ("gift", 0.0)])
+def test_calibration_finds_a_parameter_of_any_size(wage, name, start):
+    fit = calibrate(worker(wage, **{name: start}), [name])
+    assert fit.converged and "on a bound" not in repr(fit)
+    assert_allclose(fit.parameters, worker(wage).parameters[name], rtol=0.01)
+
+
+def test_random_starts_stay_near_a_small_parameter():
+    start = worker(DOLLARS, effort=0.5)
+    firsts = calibrate(start, ["effort"], starts=4).history.groupby("start").effort.first()
+    assert firsts.nunique() == 4
+    assert_allclose(firsts, start.effort, rtol=0.3)
+
+
+def test_a_checkpoint_with_the_widest_gap_to_a_bound_resumes(tmp_path, monkeypatch):
+    path, start = tmp_path / "run.json", worker(DOLLARS, effort=0.5)
+    with monkeypatch.context() as earlier, pytest.warns(hhjax.CalibrationWarning, match="max_steps"):
+        earlier.setattr(free, "_declared_range", lambda *_: (1e-6, np.inf))
+        calibrate(start, ["effort"], starts=4, checkpoint=path, max_steps=1)
+    with pytest.raises(hhjax.InputError, match="other settings: bounds"):
+        calibrate(start, ["effort"], starts=4, checkpoint=path)
+    stored = json.loads(path.read_text()) | {"software": "an earlier release"}
+    path.write_text(json.dumps(stored))
+    assert calibrate(start, ["effort"], starts=4, checkpoint=path).converged
+    assert json.loads(path.read_text())["results"].items() > stored["results"].items()
+
+
+@pytest.mark.parametrize(
+    ("curve", "widened"),
+    [(lambda x: x, True), (np.tanh, False), (lambda x: np.where(x < 2, x, np.nan), False)],
+    ids=["straight", "levels off", "fails"],
+)
+def test_a_weak_parameter_keeps_its_scale_unless_its_slope_holds_far_away(curve, widened):
+    at, slopes, start = lambda x: 1 + 1e-4 * curve(x), np.full((1, 1), 1e-4), np.zeros(1)
+    problem = LeastSquares(
+        lambda x: at(x) - 2, lambda _: slopes, None, None, start - np.inf, start + np.inf, None
+    )
+    assert natural_units(problem, start, at, slopes, np.ones(1)) == [1024 if widened else 1]
+
+
+def test_the_derivative_in_risk_aversion_does_not_depend_on_the_unit():
+    def slopes(wage):
+        model = worker(wage)
+        with pytest.warns(hhjax.CalibrationWarning, match="max_steps"):
+            G = calibrate(model, ["rho", "effort"], max_steps=0).jacobian
+        # Effort keeps its size beside the utility of one wage.
+        return G["rho"] - G["effort"] * model.effort * np.log(wage)
+
+    assert slopes(1.0).abs().min() > 0
+    # Choices are recorded in float32, and this difference is a thousandth of its terms.
+    assert_allclose(slopes(DOLLARS), slopes(1.0), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("bits", "sound", "lost"),
+    [
+        (32, worker(DOLLARS), worker(DOLLARS, rho=5)),
+        (32, worker(1.0, constant=1), worker(DOLLARS, rho=3, constant=0.5)),
+        (64, worker(DOLLARS, constant=1), worker(DOLLARS, rho=5, constant=0.25)),
+    ],
+    ids=["below the guards", "beside a constant", "beside a constant in 64 bits"],
+)
+def test_a_marginal_utility_that_floats_cannot_hold_is_an_error(bits, sound, lost):
+    expected = moments(worker(1.0))
+    with jax.enable_x64(bits == 64):
+        assert moments(sound) == pytest.approx(expected, rel=0.005)
+        with pytest.raises(hhjax.NumericalError, match=r"too small for this precision.* Measure money"):
+            moments(lost)
+
+
+def test_such_a_model_fails_under_jit_and_in_queries_too():
+    lost = worker(DOLLARS, rho=5, constant=0.25)
+    assert np.isnan(jax.jit(lambda model: hhjax.moments(model, n=N))(lost)["C"])
+    solution = hhjax.solve(lost)
+    with pytest.raises(hhjax.NumericalError, match="too small for this precision at A=30000, t=0"):
+        solution.at(t=0, A=DOLLARS)
