@@ -36,7 +36,7 @@ def natural_units(
     responses = np.abs(slopes) / np.where(sizes > 0, sizes, np.inf)[:, None]
     residuals, jacobian = problem.residuals(start), problem.jacobian(start)
 
-    def slope_holds(k: int, move: float) -> bool:
+    def slope_holds(k: np.integer, move: float) -> bool:
         keenest = responses[:, k].argmax()
         change = moments(start + move * (np.arange(len(start)) == k)) - moments(start)
         return 1 / _MOST_BEND < change[keenest] / (move * slopes[keenest, k]) < _MOST_BEND
