@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import hhjax
 from hhjax.household import EndogenousGrid, envelope_policy, optimal_savings, upper_envelope
 from hhjax.household.segments import best_segment
 
@@ -132,3 +133,46 @@ def test_savings_maximise_a_non_concave_problem(count):
     assert_allclose(value, best, atol=1 / count)
     assert np.median(np.abs(value - best)) < 1e-5
     assert (savings == 0).any() and np.diff(savings, axis=0).max() > 0.3
+
+
+def after_an_asset_test(A):
+    """A benefit that is withdrawn four times as fast as assets rise, so that resources fall for a while."""
+    return A + 1 + jnp.clip(0.4 - 4 * (A - 1), 0, 0.4)
+
+
+def test_savings_are_right_where_their_value_falls():
+    nodes, dense = 6 * jnp.linspace(0, 1, 400) ** 2, np.linspace(0, 6, 6001)
+    resources, future = np.linspace(0.5, 6, 80), lambda a: 1.5 * jnp.log(after_an_asset_test(a))
+
+    def value(weight):
+        utility, inverse = lambda C: weight * jnp.log(C), lambda W: weight / W
+        return optimal_savings(nodes, future(nodes), jnp.asarray(resources), utility, inverse)[1]
+
+    spent = np.log(np.maximum(resources[:, None] - dense, 1e-300))
+    worth = spent + np.asarray(future(dense))
+    assert_allclose(jax.jit(value)(1.0), worth.max(axis=1), atol=0.01)
+    # By the envelope theorem, the slope in utility's weight is utility.
+    slope = jax.jit(jax.grad(lambda weight: value(weight).mean()))(1.0)
+    assert_allclose(slope, spent[np.arange(80), worth.argmax(axis=1)].mean(), atol=0.01)
+
+
+class Claimant(hhjax.Model):
+    def declare(self):
+        household = hhjax.Household(
+            assets=hhjax.Assets("A", 12 * np.linspace(0, 1, 200) ** 2, resources=after_an_asset_test),
+            utility=lambda C: jnp.log(C),
+            consumption_range=(0.05, 100),
+        )
+        return hhjax.Economy(periods=8, discount=0.98, household=household, initial=lambda draw: {"A": 1.0})
+
+
+def test_a_life_under_an_asset_test_matches_brute_force():
+    dense = np.linspace(0, 12, 1201)
+    resources, values = np.asarray(after_an_asset_test(dense)), np.zeros_like(dense)
+    for _ in range(8):
+        worth = np.log(np.maximum(resources[:, None] - dense, 1e-300)) + 0.98 * values
+        values, consumption = worth.max(axis=1), resources - dense[worth.argmax(axis=1)]
+    found = hhjax.solve(Claimant()).at(t=0, A=dense[:1000])
+    # The kink at A = 1 lies within a cell of 0.035, which costs up to that much in each period.
+    assert_allclose(found["V"], values[:1000], atol=0.03)
+    assert np.mean(np.abs(found["C"] / consumption[:1000] - 1)) < 0.03

@@ -128,3 +128,12 @@ def test_such_a_model_fails_under_jit_and_in_queries_too():
     solution = hhjax.solve(lost)
     with pytest.raises(hhjax.NumericalError, match="too small for this precision at A=30000, t=0"):
         solution.at(t=0, A=DOLLARS)
+
+
+def test_cells_too_narrow_for_32_bits_do_not_spoil_the_rest():
+    """Utility is near -200 here, so the value does not rise over the first few cells."""
+    model = hhjax.models.BufferStock(rho=1.005)
+    consumption = lambda: np.asarray(hhjax.solve(model).at(t=0, M=np.array([2.0, 3, 5, 10]))["C"])
+    expected = consumption()
+    with jax.enable_x64(False):
+        assert_allclose(consumption(), expected, rtol=0.02)

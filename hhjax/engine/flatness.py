@@ -15,7 +15,7 @@ REMEDY = (
     "Measure money in units that make consumption about 1, leave constants out of utility, or use 64 bits"
 )
 
-# At this rounding error in a slope, the moments of small models were 0.3 to 12% off.
+# At this rounding error in a slope, the moments of small models were 0.3 to 3% off.
 _MOST_ROUNDING = 0.05
 # A couple's surpluses are stored in float32, whatever the precision.
 _LEAST_WORTH_OF_A_COUPLE = 1e-32

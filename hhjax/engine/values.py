@@ -24,7 +24,7 @@ from hhjax.engine.problem import Problem, weighted
 from hhjax.engine.tables import Rows, Tables, row_of
 from hhjax.household.choice import choose
 from hhjax.household.egm import egm_step, savings_in_cell
-from hhjax.household.envelope import upper_envelope
+from hhjax.household.envelope import envelope_with_kinks
 from hhjax.household.segments import Envelope
 from hhjax.household.vfi import best_cell
 from hhjax.numerics.curves import slopes
@@ -113,7 +113,7 @@ def _search(
     else:
         C = consumption = stage(saver.consumption(slopes(saver.problem.savings, continuation), Rows(rows)))
         grid = egm_step(savings, ahead, lambda _: lax.stop_gradient((C, utility(C))))
-    return upper_envelope(grid, resources, corner + ahead[:1]), consumption
+    return envelope_with_kinks(grid, resources, corner + ahead[:1], savings, ahead, utility), consumption
 
 
 def _solve_block(

@@ -14,8 +14,12 @@ from jaxtyping import Array, Float
 from hhjax.household.egm import EndogenousGrid, Row, cell_of, egm_step, savings_in_cell
 from hhjax.household.segments import Envelope, Queries, Segments, best_segment
 from hhjax.numerics.curves import within
-from hhjax.numerics.interpolation import take, takes
+from hhjax.numerics.interpolation import as_column, pick, take, takes
 from hhjax.numerics.staging import stage
+
+# A segment is long if marginal utility's fall times consumption's rise exceeds this factor. With log
+# utility, the curve through its ends is then over 0.003 too high.
+_LONG = 9
 
 
 @jax.jit
@@ -24,7 +28,8 @@ def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) ->
 
     The local maxima are the rising segments of the grid that cover the resources, and the
     corner wherever its Kuhn-Tucker condition holds, however the grid folds over it.
-    Ties go to the lowest savings.
+    Ties go to the lowest savings. A segment is valued from its ends, which is rough if consumption
+    rises severalfold along it. `optimal_savings` knows the utility function, and has no such limit.
 
     Args:
         grid: From `egm_step`.
@@ -32,20 +37,62 @@ def upper_envelope(grid: EndogenousGrid, resources: Queries, corner: Queries) ->
         corner: The value there of saving no more than the borrowing limit.
     """
     grid, resources, corner = lax.stop_gradient((grid, resources, corner))
-    last = len(grid.resources) - 1
+    return _best(grid, resources, corner, partial(_from_the_ends, grid))
 
-    def value_on(resources: Queries, corner: Queries | float, segment: Segments) -> Queries:
-        left = jnp.clip(segment - 1, 0, last - 1)
-        (m0, m1), (v0, v1), (w0, w1) = (takes(row, left, 2) for row in grid)
-        width = m1 - m0
-        between = within(jnp.clip((resources - m0) / width, 0, 1), v0, v1, w0 * width, w1 * width)
-        beyond = v1 + w1 * (resources - m1)
-        return jnp.where(
-            segment == 0, corner, jnp.where(segment > last, beyond, jnp.where(width > 0, between, v0))
-        )
 
+def _best(grid: EndogenousGrid, resources: Queries, corner: Queries, value_on: Callable) -> Envelope:
     rival = lambda resources, segment: value_on(resources, -jnp.inf, segment)
     return best_segment(grid.resources, resources, partial(value_on, resources, corner), rival)
+
+
+def _from_the_ends(
+    grid: EndogenousGrid, resources: Queries, corner: Queries | float, segment: Segments
+) -> Queries:
+    last = len(grid.resources) - 1
+    left = jnp.clip(segment - 1, 0, last - 1)
+    (m0, m1), (v0, v1), (w0, w1) = (takes(row, left, 2) for row in grid)
+    width = m1 - m0
+    between = within(jnp.clip((resources - m0) / width, 0, 1), v0, v1, w0 * width, w1 * width)
+    beyond = v1 + w1 * (resources - m1)
+    return jnp.where(
+        segment == 0, corner, jnp.where(segment > last, beyond, jnp.where(width > 0, between, v0))
+    )
+
+
+def envelope_with_kinks(
+    grid: EndogenousGrid,
+    resources: Queries,
+    corner: Queries,
+    savings: Float[Array, " nodes"],
+    continuation: Row,
+    utility: Callable[[Array], Array],
+) -> Envelope:
+    """`upper_envelope`, with long segments valued by the objective itself.
+
+    Where the value of saving turns flat or falls, as under an asset test, one segment spans a severalfold
+    rise in consumption, however fine the grid. Its ends then say little of the value between them.
+    """
+    grid, resources, corner, savings, continuation = lax.stop_gradient(
+        (grid, resources, corner, savings, continuation)
+    )
+    last, C, W = len(savings) - 1, grid.resources - as_column(savings, grid.resources), grid.marginal
+    is_long = lambda: W[:-1] * C[1:] > _LONG * W[1:] * C[:-1]
+    # Most blocks have none, and so skip the look-ups of utility.
+    any_long = is_long().any()
+
+    def corrected(value: Queries, resources: Queries, segment: Segments) -> Queries:
+        left = jnp.clip(segment - 1, 0, last - 1)
+        (m0, m1), (v0, v1), (w0, w1) = (takes(row, left, 2) for row in (grid.resources, continuation, W))
+        share, width = jnp.clip((resources - m0) / (m1 - m0), 0, 1), pick(jnp.diff(savings), left)
+        spent = stage(resources - pick(savings, left) - share * width)
+        exact = lax.stop_gradient(utility(spent)) + within(share, v0, v1, w0 * width, w1 * width)
+        return jnp.where((segment == left + 1) & take(is_long(), left), exact, value)
+
+    def value_on(resources: Queries, corner: Queries | float, segment: Segments) -> Queries:
+        value = lambda: _from_the_ends(grid, resources, corner, segment)
+        return lax.cond(any_long, lambda: corrected(value(), resources, segment), value)
+
+    return _best(grid, resources, corner, value_on)
 
 
 @jax.jit
@@ -95,7 +142,9 @@ def optimal_savings(
     """
     grid = egm_step(savings, continuation, lambda W: (inverse(W), utility(inverse(W))))
     corner = utility(resources - savings[0]) + continuation[:1]
-    cell = cell_of(savings, upper_envelope(grid, resources, corner).segment)
+    cell = cell_of(
+        savings, envelope_with_kinks(grid, resources, corner, savings, continuation, utility).segment
+    )
     window = jnp.stack([take(continuation, index) for index in cell.numbers])
     saved = savings_in_cell(cell, window, resources, savings[0], inverse)
     return saved, utility(resources - saved) + cell.value(window, saved)
