@@ -7,7 +7,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hhjax
-from hhjax.household import EndogenousGrid, envelope_policy, optimal_savings, upper_envelope
+from hhjax.household import (
+    EndogenousGrid,
+    egm_step,
+    envelope_policy,
+    invert_marginal_utility,
+    optimal_savings,
+    upper_envelope,
+)
 from hhjax.household.segments import best_segment
 
 ROWS, QUERIES = 60, 50
@@ -138,6 +145,42 @@ def test_savings_maximise_a_non_concave_problem(count):
 def after_an_asset_test(A):
     """A benefit that is withdrawn four times as fast as assets rise, so that resources fall for a while."""
     return A + 1 + jnp.clip(0.4 - 4 * (A - 1), 0, 0.4)
+
+
+NOT_RISING = {
+    "last period": lambda a: 0 * a,
+    "falling": lambda a: -0.1 * a,
+    "consumption floor": lambda a: 2 * jnp.log(jnp.maximum(a, 1)),
+}
+
+
+@pytest.mark.parametrize("name", NOT_RISING)
+def test_savings_and_their_derivatives_are_right_where_saving_is_worth_nothing(name):
+    nodes, resources, future = jnp.linspace(0, 6, 400), np.linspace(0.5, 6, 80), NOT_RISING[name]
+
+    def solve(beta, rho):
+        utility, inverse = lambda C: C ** (1 - rho) / (1 - rho), lambda W: W ** (-1 / rho)
+        saved, value = optimal_savings(nodes, beta * future(nodes), jnp.asarray(resources), utility, inverse)
+        return value.mean(), saved
+
+    dense = np.linspace(0, 6, 60_001)
+    worth = -1 / np.maximum(resources[:, None] - dense, 1e-300) + np.asarray(future(dense))
+    best = dense[worth.argmax(axis=1)]
+    slopes, saved = jax.jit(jax.grad(solve, (0, 1), has_aux=True))(1.0, 2.0)
+    assert_allclose(saved, best, atol=1e-3)
+    C = resources - best
+    assert_allclose(slopes, [future(best).mean(), np.mean((1 + np.log(C)) / C)], atol=1e-3)
+
+
+def test_a_policy_is_exact_on_a_segment_that_ends_far_away():
+    """Above a cap saving is worth nothing, and a tabulated inverse puts the next node at 1e15."""
+    nodes, resources = jnp.linspace(0, 4, 41), jnp.linspace(6, 9, 7)
+    levels = jnp.geomspace(0.01, 100, 50)
+    inverse = invert_marginal_utility(levels, 1 / levels)
+    grid = egm_step(nodes, jnp.log1p(jnp.minimum(nodes, 2)), lambda W: (inverse(W), jnp.log(inverse(W))))
+    segment = upper_envelope(grid, resources, jnp.log(resources)).segment
+    C = envelope_policy(grid, inverse(grid.marginal), resources, resources, segment)
+    assert_allclose(C, resources - nodes[segment - 1], atol=1e-9)
 
 
 def test_savings_are_right_where_their_value_falls():

@@ -29,6 +29,7 @@ class Worker(hhjax.Model):
             choices={"work": [0, 1]},
             utility=lambda C: C ** (1 - self.rho) / (1 - self.rho) + self.constant,
             bonus=lambda work: -self.effort * work,
+            inverse_marginal_utility=lambda W: W ** (-1 / self.rho),
             consumption_range=(0.1 * self.wage, 20 * self.wage),
         )
         initial = lambda draw: {"A": 3 * self.wage * draw.uniform()}
@@ -57,6 +58,11 @@ def test_calibration_finds_a_parameter_of_any_size(wage, name, start):
     fit = calibrate(worker(wage, **{name: start}), [name])
     assert fit.converged and "on a bound" not in repr(fit)
     assert_allclose(fit.parameters, worker(wage).parameters[name], rtol=0.01)
+
+
+def test_a_declared_inverse_serves_in_dollars():
+    at = lambda wage: hhjax.solve(worker(wage, rho=8.0), method="egm").at(t=0, A=wage * np.arange(5.0))["C"]
+    assert_allclose(at(DOLLARS) / DOLLARS, at(1.0), rtol=1e-5)
 
 
 def test_random_starts_stay_near_a_small_parameter():

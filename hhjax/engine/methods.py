@@ -13,7 +13,7 @@ from hhjax.engine.tables import Rows, Tables, row_conditions, solve_within_perio
 from hhjax.errors import InputError
 from hhjax.household.allocation import allocate
 from hhjax.household.egm import Cell, Window, savings_in_cell
-from hhjax.household.inverse import bounded_exp
+from hhjax.household.inverse import bounded_exp, bounded_inverse
 from hhjax.household.vfi import savings_by_search
 from hhjax.numerics.curves import tiny
 from hhjax.numerics.interpolation import pick
@@ -55,9 +55,7 @@ def declared_inverse(problem: Problem, W: Values, row: Array) -> Values:
             "Use 'iegm', which needs none."
         )
     variables, mu = _row_variables(problem, row)
-    # Where saving is worth nothing, the inverse is infinite.
-    least = jnp.finfo(W.dtype).eps ** 2
-    return bounded_exp(jnp.log(evaluate(formula, variables | {"W": jnp.maximum(W, least), "mu": mu})))
+    return bounded_inverse(lambda W: evaluate(formula, variables | {"W": W, "mu": mu}), W)
 
 
 def numerical_inverse(tables: Tables, marginal: Callable[[Values], Values], W: Values, row: Array) -> Values:

@@ -40,7 +40,8 @@ def egm_step(
     Args:
         savings: Rising nodes, the first being the borrowing limit; four or more.
         continuation: The discounted expected value of each.
-        respond: From W to the consumption C with U'(C) = W, and U(C).
+        respond: From W to the consumption C with U'(C) = W, and U(C). W is zero where
+            `continuation` does not rise, so cap C, as `invert_marginal_utility` does.
     """
 
     def locate_points(marginal: Row) -> tuple[Row, Row]:

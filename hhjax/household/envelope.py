@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hhjax.household.egm import EndogenousGrid, Row, cell_of, egm_step, savings_in_cell
+from hhjax.household.inverse import bounded_inverse
 from hhjax.household.segments import Envelope, Queries, Segments, best_segment
 from hhjax.numerics.curves import within
 from hhjax.numerics.interpolation import as_column, pick, take, takes
@@ -113,8 +114,10 @@ def envelope_policy(
     """
     width = jnp.diff(grid.resources, axis=0)
     slope = jnp.where(width > 0, jnp.diff(policy, axis=0), 0) / jnp.where(width > 0, width, 1)
+    # A line is anchored at its left end. The right one is vast where saving is worth nothing.
+    intercept = jnp.where(width > 0, policy[:-1] - slope * grid.resources[:-1], policy[1:])
     # XLA keeps `slope` by itself. To stage it too would send even one short row through the thread pool.
-    lines = stage(policy[1:] - slope * grid.resources[1:]), slope
+    lines = stage(intercept), slope
     intercept, slope = (take(x, jnp.clip(segment - 1, 0, len(width) - 1)) for x in lines)
     return jnp.where(segment == 0, corner, intercept + slope * resources)
 
@@ -132,7 +135,7 @@ def optimal_savings(
 
     Args:
         savings: Rising nodes, the first being the borrowing limit; four or more.
-        continuation: The discounted expected value of each.
+        continuation: The discounted expected value of each. It may be flat or fall.
         resources: Where to solve.
         utility: U(C).
         inverse: The inverse of U'.
@@ -140,6 +143,7 @@ def optimal_savings(
     Returns:
         The best savings and their value.
     """
+    inverse = partial(bounded_inverse, inverse)
     grid = egm_step(savings, continuation, lambda W: (inverse(W), utility(inverse(W))))
     corner = utility(resources - savings[0]) + continuation[:1]
     cell = cell_of(

@@ -1,5 +1,7 @@
 """The inverse marginal utility, tabulated once by flipping the axes: the "i" of iEGM."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -46,6 +48,12 @@ class InverseMarginalUtility(eqx.Module):
 
 def bounded_exp(log_C: Values) -> Values:
     return jnp.exp(jnp.minimum(log_C, _LARGEST_LOG_C))
+
+
+def bounded_inverse(inverse: Callable[[Values], Values], W: Values) -> Values:
+    """`inverse(W)`, with finite values and derivatives also where saving is worth nothing or less."""
+    worthless, largest = W <= 0, jnp.exp(_LARGEST_LOG_C)
+    return jnp.where(worthless, largest, jnp.minimum(inverse(jnp.where(worthless, 1, W)), largest))
 
 
 def invert_marginal_utility(
