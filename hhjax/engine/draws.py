@@ -11,6 +11,8 @@ from hhjax.numerics.staging import stage
 
 Draws = dict[str, Float[Array, " households"]]
 
+TWIN = "twin "
+
 
 def draw_name(problem: Problem, name: str) -> str:
     """A state has the same shock married or single, so one that both singles take stays common."""
@@ -37,9 +39,19 @@ def waver_names(period: Period) -> dict[str, str]:
     return {status: f"waver {status} " for status, problem in period.problems.items() if problem.options > 1}
 
 
+def has_twins(period: Period) -> bool:
+    """Whether wavering households need `engine.twins`."""
+    return any(problem.steers and problem.options > 1 for problem in period.problems.values())
+
+
+def further_names(period: Period) -> list[str]:
+    """All the numbers that only a wavering household needs."""
+    return [*waver_names(period).values(), *[TWIN] * has_twins(period)]
+
+
 def uniform_draws(period: Period, bits: Int[Array, "draws households"]) -> Draws:
     """Households waver if there are bits for that, after the others."""
-    names = [*draw_names(period), *waver_names(period).values()][: len(bits)]
+    names = [*draw_names(period), *further_names(period)][: len(bits)]
     # 23 bits, so that float32 and float64 get the same numbers, and never 0 or 1.
     return dict(zip(names, ((bits >> 9).astype(float) + 0.5) / 2**23, strict=True))
 

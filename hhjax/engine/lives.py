@@ -5,15 +5,17 @@ says which is real. Derivatives need the other side of each divorce too, so they
 """
 
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.formulas import evaluate
-from hhjax.engine.draws import Draws, draw_name, waver_names, with_normals
+from hhjax.engine.draws import TWIN, Draws, draw_name, waver_names, with_normals
 from hhjax.engine.flatness import is_too_flat
 from hhjax.engine.marriage import after_divorce, singles_of
 from hhjax.engine.policy import Candidate, Policy, decide, describe, worth_of
@@ -29,6 +31,7 @@ from hhjax.engine.records import (
     in_debt,
 )
 from hhjax.engine.standing import Lives, Standing
+from hhjax.engine.twins import Fork
 from hhjax.numerics.interpolation import take
 from hhjax.numerics.smoothing import drawn_switch, in_bandwidths, indicator, is_differentiated, score, switch
 from hhjax.numerics.staging import stage, when
@@ -46,6 +49,16 @@ class _Conduct(NamedTuple):
     """A Markov state stands as the probability of each value."""
     scale: Values
     too_flat: Bool[Array, " households"]
+    roads: "_Roads | None"
+    """Where a twin may have to carry the jump."""
+
+
+class _Roads(NamedTuple):
+    """The savings and end states of the option that was drawn and of its rival, each without the jump."""
+
+    held: tuple[Values, dict]
+    rival: tuple[Values, dict]
+    lead: Values
 
 
 class _Turn(NamedTuple):
@@ -56,19 +69,25 @@ class _Turn(NamedTuple):
     next_states: States
     likelihood: Values
     growth: Values
+    fork: Fork | None = None
 
 
 def _near_a_switch(
     consequences: Callable, held: Candidate, rival: Candidate, bandwidth: Values, chance: Values | None
 ) -> tuple:
-    """What follows from the best option. Given a uniform `chance`, a household may waver to its rival."""
+    """What follows from the best option, and both roads.
+
+    Given a uniform `chance`, a household may waver to its rival.
+    """
     lead, mix = in_bandwidths(held.plan.value - rival.plan.value, bandwidth), switch
     if chance is not None:
         wavers = stage((bandwidth > 0) & (chance < jax.nn.sigmoid(-lead)))
         swap = lambda a, b: jnp.where(wavers, a, b)
         held, rival = stage(jax.tree.map(swap, (rival, held), (held, rival)))
         lead, mix = swap(-lead, lead), drawn_switch
-    return jax.tree.map(lambda a, b: mix(a, b, lead), consequences(held), consequences(rival))
+    both = consequences(held), consequences(rival)
+    one, other = ((columns["savings"], ends) for columns, _, ends in both)
+    return jax.tree.map(lambda a, b: mix(a, b, lead), *both), _Roads(one, other, lead)
 
 
 def _act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Array | None) -> _Conduct:
@@ -96,24 +115,28 @@ def _act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Ar
     scale = worth_of(policy, states, mu, best)
     if runner_up and bandwidth is not None:
         chance = draws.get(waver_names(problem.period)[problem.status])
-        columns, chosen, ends = _near_a_switch(consequences, best, runner_up[0], bandwidth * scale, chance)
+        outcome, roads = _near_a_switch(consequences, best, runner_up[0], bandwidth * scale, chance)
+        roads = roads if problem.steers and TWIN in draws else None
     else:
-        columns, chosen, ends = consequences(best)
+        outcome, roads = consequences(best), None
+    columns, chosen, ends = outcome
     variables = problem.variables(states)
     columns = {name: variables[name] for name in problem.axes} | columns
-    return _Conduct(columns, chosen, ends, scale, is_too_flat(problem, best.plan, scale))
+    return _Conduct(columns, chosen, ends, scale, is_too_flat(problem, best.plan, scale), roads)
 
 
-def _move_on(problem: Problem, conduct: _Conduct, draws: Draws) -> tuple[States, Values, Values]:
+def _move_on(
+    problem: Problem, savings: Values, end_states: dict, draws: Draws
+) -> tuple[States, Values, Values]:
     """Next period's states, the probability of the Markov moves that were drawn, and the growth."""
     ahead = problem.period.next.problems[problem.status]
     uniform = lambda name: draws[draw_name(problem, name)]
     normal = lambda name: draws[f"normal {draw_name(problem, name)}"]
-    assets, savings = ahead.household.assets, conduct.columns["savings"]
+    assets = ahead.household.assets
     shocks = ahead.fixed | {"savings": savings} | {name: normal(name) for name in assets.shocks}
     states = {problem.asset: savings if assets.arrival is None else evaluate(assets.arrival, shocks)}
     likelihood = jnp.ones_like(savings)
-    for name, end in conduct.end_states.items():
+    for name, end in end_states.items():
         if isinstance(end, list):
             chances = jnp.stack(end)
             states[name] = jnp.sum(jnp.cumsum(chances, axis=0)[:-1] <= uniform(name), axis=0, dtype=jnp.int32)
@@ -124,6 +147,18 @@ def _move_on(problem: Problem, conduct: _Conduct, draws: Draws) -> tuple[States,
     growth = evaluate(1.0 if assets.growth is None else assets.growth, shocks)
     each = lambda x: jnp.broadcast_to(x, savings.shape)
     return jax.tree.map(each, states), likelihood, each(growth)
+
+
+def _move_on_or_fork(problem: Problem, roads: _Roads, draws: Draws) -> tuple[States, Values, Values, Fork]:
+    """`_move_on`. Where the rival would lead to another Markov state, the jump is left to a fork."""
+    own, likelihood, growth = _move_on(problem, *roads.held, draws)
+    other = _move_on(problem, *roads.rival, draws)[0]
+    parts = reduce(jnp.logical_or, (own[name] != other[name] for name in problem.markov))
+    lead = jnp.where(parts, jnp.inf, roads.lead)
+    states = own | {k: drawn_switch(x, other[k], lead) for k, x in own.items() if k not in problem.markov}
+    lead, zeros = jnp.where(parts, roads.lead, jnp.inf), jnp.zeros_like(lead)
+    odds = lax.stop_gradient(jax.nn.sigmoid(-lead))
+    return states, likelihood, growth, Fork(other, odds, drawn_switch(zeros, zeros - 1, lead))
 
 
 def _flags(policy: Policy, conduct: _Conduct) -> Array:
@@ -146,9 +181,12 @@ def _take_turn(
     def work() -> _Turn:
         conduct = _act(policy, states, mu, draws, bandwidth)
         flags = _flags(policy, conduct)
-        return _Turn(
-            conduct.columns, conduct.chosen, conduct.scale, flags, *_move_on(policy.problem, conduct, draws)
+        moved = (
+            _move_on(policy.problem, conduct.columns["savings"], conduct.end_states, draws)
+            if conduct.roads is None
+            else _move_on_or_fork(policy.problem, conduct.roads, draws)
         )
+        return _Turn(conduct.columns, conduct.chosen, conduct.scale, flags, *moved)
 
     return jax.tree.map(lambda x: jnp.where(needed, x, 0), when(jnp.any(needed), work))
 
@@ -159,7 +197,7 @@ def live(
     standing: Standing | Lives,
     draws: Draws,
     smoothing: Smoothing | None,
-) -> tuple[Lives, Record]:
+) -> tuple[Lives, Record, dict[str, Fork]]:
     """Choose, given the outcome of any bargaining, and draw the shocks that begin the next period."""
     main, lives = period.main, standing if isinstance(standing, Lives) else standing.lives
     mu, married, together, both = lives.mu, lives.married, lives.married > 0, jnp.array(False)
@@ -169,7 +207,7 @@ def live(
     turn = _take_turn(policies[main.status], lives.states[main.status], mu, draws, choice, together | both)
     columns, chosen, states = dict(turn.columns), dict(turn.chosen), {main.status: turn.next_states}
     flags, weight = jnp.where(together, turn.flags, 0), jnp.where(together, score(turn.likelihood), 1)
-    growth = turn.growth
+    growth, forks = turn.growth, _fork_of(turn, main, together)
     columns |= {"growth": lives.growth} if has_growth(period) else {}
 
     if isinstance(standing, Standing):
@@ -191,6 +229,7 @@ def live(
                 policies[single.status], own, jnp.ones_like(mu), draws, choice, ~together | both
             )
             states[single.status] = turn.next_states
+            forks |= _fork_of(turn, single, ~together)
             flags |= jnp.where(together, 0, turn.flags)
             weight *= jnp.where(together, 1, score(turn.likelihood))
             growth = jnp.where(together, growth, turn.growth) if sex == "w" else growth
@@ -202,7 +241,13 @@ def live(
     chosen = jax.tree.map(lambda x: x.astype(jnp.float32), chosen)
     flags = jnp.where(lives.weight > 0, flags, 0).astype(jnp.int8)
     record = Record(columns, chosen, lives.weight, flags, lives.household + 1)
-    return Lives(states, mu, married, weight, lives.growth * growth, lives.household), record
+    return Lives(states, mu, married, weight, lives.growth * growth, lives.household), record, forks
+
+
+def _fork_of(turn: _Turn, problem: Problem, in_status: Bool[Array, " households"]) -> dict[str, Fork]:
+    if turn.fork is None:
+        return {}
+    return {problem.status: Fork(turn.fork.states, turn.fork.odds * in_status, turn.fork.stake * in_status)}
 
 
 def _as_single(own: Array, on_divorce: Array, married: Values, parting: Values) -> Array:

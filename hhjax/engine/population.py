@@ -111,10 +111,10 @@ def first_states(period: Period, key: Array, n: int, given: Mapping[str, Array])
         raise unknown("initial state", name, known)
     for name in set(main.axes) - declared.keys():
         raise InputError(f"The state {name!r} has no initial value: add it to the declaration's `initial`.")
-    values = {name: jnp.broadcast_to(jnp.asarray(x, float), (n,)) for name, x in declared.items()}
+    values = {name: jnp.asarray(x, float) for name, x in declared.items()}
+    # Indices come first: XLA would spend seconds on a constant's index for every household.
+    values = {name: jnp.broadcast_to(x, (n,)) for name, x in main.held(values).items()}
     probability = values.get("married", jnp.ones(n))
     married = chance < probability
     weight = score(jnp.where(married, probability, 1 - probability))
-    return Start(
-        main.held({name: values[name] for name in main.axes}), values.get("mu"), married.astype(float), weight
-    )
+    return Start({name: values[name] for name in main.axes}, values.get("mu"), married.astype(float), weight)

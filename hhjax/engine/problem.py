@@ -92,6 +92,8 @@ class Problem:
         read = {
             x for formula in (household.assets.resources, *self.laws.values()) for x in arguments(formula)
         }
+        # Whether a choice can decide a Markov move.
+        self.steers = any(x in self.choices for name in self.markov for x in arguments(self.laws.get(name)))
         self.active = [name for name in household.states if name in read or name in self.laws]
         self.passive = [name for name in household.states if name not in self.active]
         self.axes = [*self.passive, self.asset, *self.active]

@@ -35,6 +35,17 @@ class Lives(NamedTuple):
     growth: Values
     """The product of the factors `Assets.growth` so far."""
     household: Int[Array, " households"]
+    twin: "Twin | None" = None
+
+
+class Twin(NamedTuple):
+    """Each household as it would be, had it once taken its runner-up. See `engine.twins`."""
+
+    lives: Lives
+    odds: Values
+    """The summed chances of the runners-up that the twin stands for."""
+    stake: Values
+    """Zero, with the derivative by which the household's lead over its twin counts."""
 
 
 def begin(model: Model, start: Start, cells: Int[Array, " households"]) -> Lives:

@@ -24,7 +24,9 @@ def choose(values: Options, taste_shock: ArrayLike = 0.0) -> Choice:
     shocked = jnp.asarray(taste_shock) > 0
     scale = jnp.where(shocked, taste_shock, 1)
     top = jnp.max(values, axis=0)
-    gaps = (values - top[None]) / scale
+    # An option that is ruled out by minus infinity must not make the derivative in the scale NaN.
+    barred = jnp.isneginf(values)
+    gaps = jnp.where(barred, -jnp.inf, jnp.where(barred, 0, values - top[None]) / scale)
     best = jax.nn.one_hot(jnp.argmax(values, axis=0), len(values), axis=0, dtype=values.dtype)
     return Choice(
         top + jnp.where(shocked, scale * jax.nn.logsumexp(gaps, axis=0), 0),

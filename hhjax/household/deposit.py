@@ -25,11 +25,11 @@ from hhjax.household.two_assets import (
     corners,
     derivative,
     keep_better,
-    without_derivative,
 )
 from hhjax.numerics.bits import but_lowest_bit, lowest_bit
 from hhjax.numerics.interpolation import locate, pick, take
 from hhjax.numerics.staging import block_elements, map_blocks, stage
+from hhjax.numerics.tracing import without_derivative
 
 Marks = UInt32[Array, "*points words"]
 """One bit for each node of the balance, lowest first."""

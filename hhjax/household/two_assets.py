@@ -5,9 +5,8 @@ consumes c = m - a - d and its balance becomes b = n + d + g(d).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,6 @@ Values = Float[Array, "*points"]
 Table = Float[Array, "savings balances"]
 Tables = Float[Array, "tables rows columns"]
 Formula = Callable[[Array], Array]
-Result = TypeVar("Result")
 
 # Floors on the slopes that a step divides by. They bind where the value is convex, and where
 # the two assets are perfect substitutes.
@@ -57,12 +55,6 @@ class Split(NamedTuple):
 def derivative(formula: Formula) -> Formula:
     """Of a formula that works element by element."""
     return lambda x: jax.jvp(formula, (x,), (jnp.ones_like(x),))[1]
-
-
-def without_derivative(compute: Callable[[], Result]) -> Result:
-    """Unlike `stop_gradient` of the result, this keeps autodiff from tracing the loops inside."""
-    inputs, program = eqx.partition(eqx.filter_closure_convert(compute), eqx.is_inexact_array)
-    return eqx.combine(lax.stop_gradient(inputs), program)()
 
 
 def corners(tables: Tables, row: Int[Array, "*points"], column: Int[Array, "*points"]) -> Array:

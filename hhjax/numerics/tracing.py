@@ -1,11 +1,14 @@
 """What can be seen of values while JAX transforms a function."""
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
+
+Result = TypeVar("Result")
 
 _SOURCE_LINES = "jax_traceback_in_locations_limit"
 _occasion = jax.make_user_context()
@@ -20,6 +23,12 @@ def known(tree: Any) -> Any:
     if is_traced(tree) and is_traced(tree := jax.lax.stop_gradient(tree)):
         return None
     return jax.device_get(tree)
+
+
+def without_derivative(compute: Callable[[], Result]) -> Result:
+    """Unlike `stop_gradient` of the result, this keeps autodiff from tracing the loops inside."""
+    inputs, program = eqx.partition(eqx.filter_closure_convert(compute), eqx.is_inexact_array)
+    return eqx.combine(jax.lax.stop_gradient(inputs), program)()
 
 
 def tracing_afresh() -> AbstractContextManager:

@@ -9,11 +9,12 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.model import at_age
 from hhjax.household.choice import choose
-from hhjax.household.two_assets import Split, TwoAssets, corners, without_derivative
+from hhjax.household.two_assets import Split, TwoAssets, corners
 from hhjax.models.pension.backward import Solved, asset_nodes, decisions, preferences, state_nodes
 from hhjax.models.pension.retiree import Retired, retire
 from hhjax.numerics.interpolation import locate, pick
 from hhjax.numerics.staging import block_elements, map_blocks, stage, when
+from hhjax.numerics.tracing import without_derivative
 
 if TYPE_CHECKING:
     from hhjax.models.pension.model import Pension
