@@ -40,8 +40,9 @@ def waver_names(period: Period) -> dict[str, str]:
 
 
 def has_twins(period: Period) -> bool:
-    """Whether wavering households need `engine.twins`."""
-    return any(problem.steers and problem.options > 1 for problem in period.problems.values())
+    """Whether twins carry the jumps of wavering households. `engine.twins` says why."""
+    choosing = [problem for problem in period.problems.values() if problem.options > 1]
+    return any(problem.steers or not period.economy.marriage for problem in choosing)
 
 
 def further_names(period: Period) -> list[str]:

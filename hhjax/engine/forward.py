@@ -14,7 +14,7 @@ from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
 from hhjax.engine.decision import BEST_VALUE, SEARCH_RESULT, recomputed
 from hhjax.engine.devices import on_devices
-from hhjax.engine.draws import TWIN, draw_names, further_names, has_twins, uniform_draws
+from hhjax.engine.draws import draw_names, further_names, has_twins, uniform_draws
 from hhjax.engine.lives import live
 from hhjax.engine.memory import values_are_small
 from hhjax.engine.policy import make_policy
@@ -23,10 +23,9 @@ from hhjax.engine.problem import Period
 from hhjax.engine.records import Record, blank_record
 from hhjax.engine.standing import Lives, Standing, begin, negotiate
 from hhjax.engine.tables import Tables, tables_at
-from hhjax.engine.twins import keep_one, with_blank_twins, with_jumps
+from hhjax.engine.twins import live_with_twins, with_blank_twins
 from hhjax.numerics.interpolation import pick
 from hhjax.numerics.staging import block_elements, when
-from hhjax.numerics.tracing import without_derivative
 from hhjax.smoothing import Smoothing
 
 # Reverse mode keeps households' states, which take less room than their records and spare a simulation.
@@ -109,25 +108,13 @@ def _simulate_cell(
             lives, place = chunk
             return when(place < spare, lambda: negotiate(period, ahead, lives, draws(lives), nash_at_first))
 
-        def live_on(standing: Standing | Lives) -> tuple[Lives, Record]:
-            before = standing if isinstance(standing, Lives) else standing.lives
-            drawn, twin = draws(before), before.twin
-            lives, record, forks = live(period, policies, standing, drawn, common.smoothing)
-            if twin is None:
-                return lives, record
-
-            def live_as_twin() -> tuple[Lives, Record]:
-                alone = ahead.surplus is None
-                stood = twin.lives if alone else negotiate(period, ahead, twin.lives, drawn, False)
-                return live(period, policies, stood, drawn, common.smoothing)[:2]
-
-            later, of_twin = without_derivative(live_as_twin)
-            kept = keep_one(twin._replace(lives=later), lives, forks, drawn[TWIN])
-            return lives._replace(twin=kept), with_jumps(record, of_twin, twin)
-
         @recomputed
         def advance(standing: Standing | Lives, place: Array) -> tuple[Lives, Record]:
-            return when(place < spare, lambda: live_on(standing))
+            lives = standing if isinstance(standing, Lives) else standing.lives
+            work = live if lives.twin is None else partial(live_with_twins, ahead)
+            return when(
+                place < spare, lambda: work(period, policies, standing, draws(lives), common.smoothing)[:2]
+            )
 
         def chunk(results: Record, seated: tuple[Standing | Lives, Array]) -> tuple[Record, Lives]:
             lives, record = advance(*seated)
@@ -181,6 +168,7 @@ def simulate_all(
     bits = draw(shock_key, shocks)
     if waver:
         bits = jnp.concatenate([bits, draw(jax.random.fold_in(key, 2), len(further_names(first)))], axis=1)
+    twins = waver and has_twins(first)
     lives, nash_at_first = first_lives(model, seating, given, key)
     lives = lives if leg is None else leg.lives
     common = _Common(model, tables, smoothing, lives, None if leg is None else leg[:2], bits)
@@ -189,10 +177,9 @@ def simulate_all(
         def one_cell(results: list[Record], slot: tuple) -> tuple[list[Record], tuple]:
             cell, members, places, kept = slot
             outlook = outlook_of(common.model, common.tables, cell, common.smoothing, kept)
-            runs = [(common, outlook)]
+            paired = with_blank_twins(common.lives) if twins else common.lives
+            runs = [(common._replace(lives=paired), outlook)]
             if waver:
-                if has_twins(first):
-                    runs = [(common._replace(lives=with_blank_twins(common.lives)), outlook)]
                 exact = common._replace(bits=common.bits[:, :shocks], smoothing=None)
                 runs.insert(0, lax.stop_gradient((exact, outlook)))
             done = [

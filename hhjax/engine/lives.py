@@ -4,21 +4,19 @@ Shapes are fixed, so every household is carried as a couple and as two singles, 
 says which is real. Derivatives need the other side of each divorce too, so they work out both.
 """
 
-from collections.abc import Callable, Mapping
-from functools import reduce
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.formulas import evaluate
-from hhjax.engine.draws import TWIN, Draws, draw_name, waver_names, with_normals
-from hhjax.engine.flatness import is_too_flat
+from hhjax.engine.conduct import Conduct, Roads, act
+from hhjax.engine.draws import Draws, draw_name, with_normals
 from hhjax.engine.marriage import after_divorce, singles_of
-from hhjax.engine.policy import Candidate, Policy, decide, describe, worth_of
+from hhjax.engine.policy import Policy
 from hhjax.engine.problem import Period, Problem, States
 from hhjax.engine.records import (
     IN_DEBT,
@@ -31,34 +29,20 @@ from hhjax.engine.records import (
     in_debt,
 )
 from hhjax.engine.standing import Lives, Standing
-from hhjax.engine.twins import Fork
 from hhjax.numerics.interpolation import take
-from hhjax.numerics.smoothing import drawn_switch, in_bandwidths, indicator, is_differentiated, score, switch
-from hhjax.numerics.staging import stage, when
+from hhjax.numerics.smoothing import drawn_switch, indicator, is_differentiated, score
+from hhjax.numerics.staging import when
 from hhjax.smoothing import Smoothing
 
 Values = Float[Array, " households"]
 
 
-class _Conduct(NamedTuple):
-    """What one kind of household does, with derivatives that see it switch option."""
+class Fork(NamedTuple):
+    """Where the runner-up leads, with the `odds` and `stake` of a twin who would start there."""
 
-    columns: dict[str, Values]
-    chosen: dict[str, list[Values]]
-    end_states: dict[str, Values | list[Values]]
-    """A Markov state stands as the probability of each value."""
-    scale: Values
-    too_flat: Bool[Array, " households"]
-    roads: "_Roads | None"
-    """Where a twin may have to carry the jump."""
-
-
-class _Roads(NamedTuple):
-    """The savings and end states of the option that was drawn and of its rival, each without the jump."""
-
-    held: tuple[Values, dict]
-    rival: tuple[Values, dict]
-    lead: Values
+    states: States
+    odds: Values
+    stake: Values
 
 
 class _Turn(NamedTuple):
@@ -70,59 +54,6 @@ class _Turn(NamedTuple):
     likelihood: Values
     growth: Values
     fork: Fork | None = None
-
-
-def _near_a_switch(
-    consequences: Callable, held: Candidate, rival: Candidate, bandwidth: Values, chance: Values | None
-) -> tuple:
-    """What follows from the best option, and both roads.
-
-    Given a uniform `chance`, a household may waver to its rival.
-    """
-    lead, mix = in_bandwidths(held.plan.value - rival.plan.value, bandwidth), switch
-    if chance is not None:
-        wavers = stage((bandwidth > 0) & (chance < jax.nn.sigmoid(-lead)))
-        swap = lambda a, b: jnp.where(wavers, a, b)
-        held, rival = stage(jax.tree.map(swap, (rival, held), (held, rival)))
-        lead, mix = swap(-lead, lead), drawn_switch
-    both = consequences(held), consequences(rival)
-    one, other = ((columns["savings"], ends) for columns, _, ends in both)
-    return jax.tree.map(lambda a, b: mix(a, b, lead), *both), _Roads(one, other, lead)
-
-
-def _act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Array | None) -> _Conduct:
-    problem, tastes = policy.problem, None
-    if problem.household.taste_shock is not None:
-        uniform = jnp.stack([draws[draw_name(problem, f"taste {k}")] for k in range(problem.options)])
-        tastes = (-jnp.log(-jnp.log(uniform)) - np.euler_gamma) * problem.household.taste_shock
-
-    def consequences(candidate: Candidate) -> tuple:
-        indices = problem.choice_indices(candidate.option)
-        held = states | indices
-        columns = describe(policy, states, mu, candidate)
-        if tastes is not None:
-            columns |= {k: columns[k] + take(tastes, candidate.option[None])[0] for k in problem.utilities}
-        chosen = {
-            k: [(i == v).astype(float) for v in range(len(problem.choices[k]))] for k, i in indices.items()
-        }
-        ends = {
-            k: list(problem.transition(k, held)) if k in problem.markov else problem.drift(k, held)
-            for k in problem.nodes
-        }
-        return columns, chosen, jax.tree.map(lambda x: jnp.broadcast_to(x, mu.shape), ends)
-
-    best, *runner_up = decide(policy, states, mu, tastes)
-    scale = worth_of(policy, states, mu, best)
-    if runner_up and bandwidth is not None:
-        chance = draws.get(waver_names(problem.period)[problem.status])
-        outcome, roads = _near_a_switch(consequences, best, runner_up[0], bandwidth * scale, chance)
-        roads = roads if problem.steers and TWIN in draws else None
-    else:
-        outcome, roads = consequences(best), None
-    columns, chosen, ends = outcome
-    variables = problem.variables(states)
-    columns = {name: variables[name] for name in problem.axes} | columns
-    return _Conduct(columns, chosen, ends, scale, is_too_flat(problem, best.plan, scale), roads)
 
 
 def _move_on(
@@ -149,19 +80,14 @@ def _move_on(
     return jax.tree.map(each, states), likelihood, each(growth)
 
 
-def _move_on_or_fork(problem: Problem, roads: _Roads, draws: Draws) -> tuple[States, Values, Values, Fork]:
-    """`_move_on`. Where the rival would lead to another Markov state, the jump is left to a fork."""
-    own, likelihood, growth = _move_on(problem, *roads.held, draws)
-    other = _move_on(problem, *roads.rival, draws)[0]
-    parts = reduce(jnp.logical_or, (own[name] != other[name] for name in problem.markov))
-    lead = jnp.where(parts, jnp.inf, roads.lead)
-    states = own | {k: drawn_switch(x, other[k], lead) for k, x in own.items() if k not in problem.markov}
-    lead, zeros = jnp.where(parts, roads.lead, jnp.inf), jnp.zeros_like(lead)
-    odds = lax.stop_gradient(jax.nn.sigmoid(-lead))
-    return states, likelihood, growth, Fork(other, odds, drawn_switch(zeros, zeros - 1, lead))
+def _fork(problem: Problem, roads: Roads, draws: Draws) -> tuple[States, Values, Values, Fork]:
+    """`_move_on` without the jump, which is left to a twin."""
+    zeros, odds = jnp.zeros_like(roads.lead), lax.stop_gradient(jax.nn.sigmoid(-roads.lead))
+    fork = Fork(_move_on(problem, *roads.rival, draws)[0], odds, drawn_switch(zeros, zeros - 1, roads.lead))
+    return *_move_on(problem, *roads.held, draws), fork
 
 
-def _flags(policy: Policy, conduct: _Conduct) -> Array:
+def _flags(policy: Policy, conduct: Conduct) -> Array:
     problem, columns = policy.problem, conduct.columns
     off_grid = columns["C"] > policy.tables.highest
     for name in problem.axes:
@@ -179,12 +105,12 @@ def _take_turn(
     """One status's period. It is all zeros for the households that do not need it."""
 
     def work() -> _Turn:
-        conduct = _act(policy, states, mu, draws, bandwidth)
+        conduct = act(policy, states, mu, draws, bandwidth)
         flags = _flags(policy, conduct)
         moved = (
             _move_on(policy.problem, conduct.columns["savings"], conduct.end_states, draws)
             if conduct.roads is None
-            else _move_on_or_fork(policy.problem, conduct.roads, draws)
+            else _fork(policy.problem, conduct.roads, draws)
         )
         return _Turn(conduct.columns, conduct.chosen, conduct.scale, flags, *moved)
 

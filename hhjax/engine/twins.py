@@ -1,35 +1,35 @@
-"""Twins, who carry a jump forward where a choice decides a Markov move.
+"""Twins, who live out the option that a wavering household did not take.
 
-A jump in a continuous state goes on as a derivative. A discrete state has none, and the likelihood
-of its move cannot stand in: it is blind to the value that a household could not have reached, as
-retirement is for one who works on. So where its runner-up would have led to another Markov state, a
-household gets a twin who took that option. The twin meets the same shocks, and each later difference
-between the two counts as part of the jump.
+A twin meets the same shocks, and each later difference between the two counts as part of the jump.
+
+Without twins, a jump goes on as a derivative of the states. A discrete state has none, and the likelihood
+of its move is blind to a value that the household could not have reached, as retirement is for one who
+works on. A large jump in assets also sets off further switches, whose derivatives can compound into noise.
+
+Models with marriage have twins only if a choice decides a Markov move. In those that were measured, twins
+were no less biased, and a twin must bargain too.
 """
 
 from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from hhjax.engine.problem import States
+from hhjax.engine.backward import Outlook
+from hhjax.engine.draws import TWIN, Draws
+from hhjax.engine.lives import Fork, live
+from hhjax.engine.policy import Policy
+from hhjax.engine.problem import Period
 from hhjax.engine.records import Record
-from hhjax.engine.standing import Lives, Twin
+from hhjax.engine.standing import Lives, Standing, Twin, negotiate
 from hhjax.numerics.smoothing import with_slope_of
+from hhjax.numerics.tracing import without_derivative
+from hhjax.smoothing import Smoothing
 
 Values = Float[Array, " households"]
-
-
-class Fork(NamedTuple):
-    """Where the runner-up leads. `odds` and `stake` are as for a `Twin`, and zero if it needs none."""
-
-    states: States
-    odds: Values
-    stake: Values
 
 
 def with_blank_twins(lives: Lives) -> Lives:
@@ -37,7 +37,7 @@ def with_blank_twins(lives: Lives) -> Lives:
     return lives._replace(twin=Twin(lax.stop_gradient(lives), zeros, zeros))
 
 
-def with_jumps(record: Record, of_twin: Record, twin: Twin) -> Record:
+def _with_jumps(record: Record, of_twin: Record, twin: Twin) -> Record:
     """`record`, with the derivative of its moving to the twin's."""
 
     def jump(own: Values, other: Values) -> Values:
@@ -48,7 +48,7 @@ def with_jumps(record: Record, of_twin: Record, twin: Twin) -> Record:
     return record._replace(columns=columns, chosen=chosen)
 
 
-def keep_one(twin: Twin, lives: Lives, forks: Mapping[str, Fork], chance: Values) -> Twin:
+def _keep_one(twin: Twin, lives: Lives, forks: Mapping[str, Fork], chance: Values) -> Twin:
     """A household has room for one twin. It is drawn by its odds, and its stake stands for all."""
     total = twin.odds + sum(fork.odds for fork in forks.values())
     kept, passed = twin, twin.odds
@@ -58,3 +58,26 @@ def keep_one(twin: Twin, lives: Lives, forks: Mapping[str, Fork], chance: Values
         kept, passed = jax.tree.map(partial(jnp.where, taken), new, kept), passed + fork.odds
     share = jnp.where(kept.odds > 0, kept.odds, 1) / jnp.where(kept.odds > 0, total, 1)
     return Twin(lax.stop_gradient(kept.lives), total, kept.stake / share)
+
+
+def live_with_twins(
+    outlook: Outlook,
+    period: Period,
+    policies: Mapping[str, Policy],
+    standing: Standing | Lives,
+    draws: Draws,
+    smoothing: Smoothing | None,
+) -> tuple[Lives, Record]:
+    """`live`, for households and their twins."""
+    twin = (standing if isinstance(standing, Lives) else standing.lives).twin
+    assert twin is not None
+
+    def live_as_twin() -> tuple[Lives, Record]:
+        # No twin counts in period 0, so it needs no first weight.
+        bargained = negotiate(period, outlook, twin.lives, draws, False) if period.economy.marriage else None
+        return live(period, policies, bargained or twin.lives, draws, smoothing)[:2]
+
+    lives, record, forks = live(period, policies, standing, draws, smoothing)
+    later, of_twin = without_derivative(live_as_twin)
+    kept = _keep_one(twin._replace(lives=later), lives, forks, draws[TWIN])
+    return lives._replace(twin=kept), _with_jumps(record, of_twin, twin)

@@ -1,0 +1,173 @@
+"""Derivatives follow a jump through the rest of a life, whatever state carries it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hhjax
+from hhjax.household import choose
+
+T, BETA = 6, 0.95
+
+
+class Retiree(hhjax.Model):
+    """Nobody saves, as savings earn nothing back. So the logit chances of retiring have a closed form."""
+
+    effort: float = 0.9
+    sigma: float = 0.3
+    recall: float = 0.0
+    """The chance that a retiree is offered work again."""
+
+    def declare(self):
+        def next_status(work):
+            offered = work + (1 - work) * self.recall
+            return [offered, 1 - offered]
+
+        budget = lambda A, work: 0.01 * A + 0.4 + 0.6 * work
+        household = hhjax.Household(
+            assets=hhjax.Assets("A", np.linspace(0, 1, 5), resources=budget),
+            states={"retired": hhjax.Markov([0, 1], next_status)},
+            choices={"work": [0, 1]},
+            utility=lambda C: jnp.log(C),
+            bonus=lambda work, retired: jnp.where(work * retired > 0, -jnp.inf, -self.effort * work),
+            taste_shock=self.sigma,
+            consumption_range=(0.1, 10),
+        )
+        initial = lambda draw: {"A": 0.0, "retired": 0}
+        return hhjax.Economy(periods=T, discount=BETA, household=household, initial=initial)
+
+    def moments(self, panel):
+        works = panel.indicator("work", lambda work: work > 0)
+        return {
+            "retired": panel.mean(panel["retired"]),
+            "exits by lag": panel.mean(1 - works, where=jnp.roll(works, 1, 1) * panel.aged(1, T - 1)),
+            "exits by lead": panel.mean(1 - jnp.roll(works, -1, 1), where=works * panel.aged(0, T - 2)),
+            "years of work": panel.mean(works.sum(axis=1, keepdims=True)),
+        }
+
+
+def closed_form(effort, sigma, recall):
+    active, retired, chances = 0.0, 0.0, []
+    for _ in range(T):
+        rests = np.log(0.4) + BETA * (recall * active + (1 - recall) * retired)
+        works = -effort + BETA * active
+        chances.insert(0, jax.nn.sigmoid((works - rests) / sigma))
+        active, retired = sigma * jnp.logaddexp(works / sigma, rests / sigma), rests
+    offered, working = [1.0], []
+    for chance in chances:
+        working.append(offered[-1] * chance)
+        offered.append(working[-1] + (1 - working[-1]) * recall)
+    working, offered, chances = map(jnp.array, (working, offered[:-1], chances))
+    exits = working[:-1] @ (1 - chances[1:]) / working[:-1].sum()
+    return jnp.array([1 - offered.mean(), exits, exits, working.sum()])
+
+
+@jax.jit
+def simulated(effort, sigma, recall):
+    model = Retiree(effort=effort, sigma=sigma, recall=recall)
+    # Taste shocks spread households out, so a wide kernel is little biased.
+    found = hhjax.moments(model, n=100_000, smoothing=hhjax.Smoothing(choice=0.04))
+    return jnp.array([found[name] for name in ("retired", "exits by lag", "exits by lead", "years of work")])
+
+
+@pytest.mark.parametrize("recall", [0.0, 0.3])
+def test_derivatives_see_a_choice_decide_a_markov_move(recall):
+    found, exact = (jax.jacfwd(f, (0, 1))(1.1, 0.3, recall) for f in (simulated, closed_form))
+    assert_allclose(simulated(1.1, 0.3, recall), closed_form(1.1, 0.3, recall), rtol=0.01)
+    assert_allclose(found, exact, rtol=0.05, atol=0.02)
+
+
+def test_an_option_that_is_ruled_out_leaves_derivatives_finite():
+    slope = lambda values: jax.grad(lambda scale: choose(jnp.array(values), scale).value)(0.3)
+    assert_allclose(slope([0.0, 1.0, -np.inf]), slope([0.0, 1.0]), rtol=1e-12)
+
+
+class Labourer(hhjax.Model):
+    """Works on and off for decades, and each year of work moves assets by most of a year's consumption."""
+
+    effort: float = 0.6
+
+    def declare(self):
+        budget = lambda A, work, y: 1.03 * A + 0.3 + 0.7 * work * jnp.exp(y)
+        household = hhjax.Household(
+            assets=hhjax.Assets("A", 12 * np.linspace(0, 1, 40) ** 2, resources=budget),
+            states={"y": hhjax.Continuous(np.linspace(-0.8, 0.8, 9), shock=lambda y, z: 0.8 * y + 0.1 * z)},
+            choices={"work": [0, 1]},
+            utility=lambda C: jnp.log(C),
+            bonus=lambda work, t: -self.effort * work * (1 + 0.025 * t),
+            consumption_range=(0.05, 50),
+        )
+        initial = lambda draw: {"A": 3 * draw.uniform(), "y": 0.15 * draw.normal()}
+        return hhjax.Economy(periods=40, discount=0.96, household=household, initial=initial)
+
+    def moments(self, panel):
+        return {"C": panel.mean(panel["C"]), "work": panel.mean(panel.indicator("work", lambda x: x > 0))}
+
+
+def slopes_and_differences(model, n, seeds):
+    """In effort, by seed, and over all seeds."""
+    at = lambda effort, seed: jnp.array(
+        [*hhjax.moments(model.replace(effort=effort), n=n, seed=seed).values()]
+    )
+    slope, x = jax.jit(jax.jacfwd(at)), model.effort
+    wide = np.mean([at(1.04 * x, seed) - at(0.96 * x, seed) for seed in seeds], axis=0) / (0.08 * x)
+    return np.array([slope(x, seed) for seed in seeds]), wide
+
+
+@pytest.mark.slow
+def test_derivatives_do_not_compound_into_noise_over_a_long_life():
+    slopes, wide = slopes_and_differences(Labourer(), 20_000, range(8))
+    assert_allclose(slopes, np.broadcast_to(wide, slopes.shape), rtol=0.25)
+
+
+class RetiringCouple(hhjax.Model):
+    """She may retire for good, married or not."""
+
+    effort: float = 0.3
+
+    def declare(self):
+        def household(income, states, **own):
+            budget = lambda A, work: 1.03 * A + income + 0.7 * work
+            return hhjax.Household(
+                assets=hhjax.Assets("A", 10 * np.linspace(0, 1, 25) ** 2, resources=budget),
+                states=states | {"retired": hhjax.Markov([0, 1], lambda work: [work, 1 - work])},
+                choices={"work": [0, 1]},
+                consumption_range=(0.05, 30),
+                **own,
+            )
+
+        cost = lambda work, retired, t: work * (2 * self.effort * (1 + 0.1 * t) + 30 * retired)
+        psi = hhjax.Continuous(np.linspace(-3, 3, 9), shock=lambda x, z: x + 0.3 * z, resolution=33)
+        couple = household(
+            0.9,
+            {"psi": psi},
+            spending=("c_w", "c_m"),
+            utility=lambda c_w, c_m: (jnp.log(c_w), jnp.log(c_m)),
+            bonus=lambda psi, work, retired, t: (psi - cost(work, retired, t), psi),
+        )
+        log = lambda C: jnp.log(C)
+        woman = household(0.3, {}, utility=log, bonus=lambda work, retired, t: -cost(work, retired, t))
+        assets = hhjax.Assets("A", 10 * np.linspace(0, 1, 25) ** 2, resources=lambda A: 1.03 * A + 0.6)
+        man = hhjax.Household(assets=assets, utility=log, consumption_range=(0.05, 30))
+        return hhjax.Economy(
+            periods=8,
+            discount=0.96,
+            household=couple,
+            marriage=hhjax.Marriage(single_w=woman, single_m=man, mu=np.linspace(0.05, 0.95, 11)),
+            initial=lambda draw: {"A": 4 * draw.uniform(), "psi": 0.1 + 0.3 * draw.normal(), "retired": 0},
+        )
+
+    def moments(self, panel):
+        married = panel["married"]
+        return {
+            "retired wives": panel.mean(panel["retired"], where=married),
+            "retired singles": panel.mean(panel["retired_single_w"], where=1 - married),
+        }
+
+
+@pytest.mark.slow
+def test_twins_follow_couples_and_the_divorced():
+    slopes, wide = slopes_and_differences(RetiringCouple(), 50_000, range(2))
+    assert_allclose(slopes.mean(axis=0), wide, rtol=0.1)
