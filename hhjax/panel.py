@@ -94,7 +94,8 @@ class Panel(eqx.Module):
         except (TypeError, ValueError):
             raise InputError(
                 f"A moment needs arrays that broadcast to the panel's {self.shape}, "
-                f"not shapes {np.shape(x)} and {np.shape(where)}."
+                f"not shapes {np.shape(x)} and {np.shape(where)}. "
+                "For a transition, bring the earlier period into the later row with jnp.roll(x, 1, axis=1)."
             ) from None
         # A row that does not count may hold anything, such as the log of zero earnings. Its weight then
         # loses its derivative too, or the zero put in its place would count as the row began to.

@@ -44,7 +44,7 @@ class Retiree(hhjax.Model):
             "retired": panel.mean(panel["retired"]),
             "exits by lag": panel.mean(1 - works, where=jnp.roll(works, 1, 1) * panel.aged(1, T - 1)),
             "exits by lead": panel.mean(1 - jnp.roll(works, -1, 1), where=works * panel.aged(0, T - 2)),
-            "years of work": panel.mean(works.sum(axis=1, keepdims=True)),
+            "years of work": panel.mean(works.sum(axis=1, keepdims=True), where=panel.aged(T - 1, T - 1)),
         }
 
 
@@ -74,7 +74,9 @@ def simulated(effort, sigma, recall):
 
 @pytest.mark.parametrize("recall", [0.0, 0.3])
 def test_derivatives_see_a_choice_decide_a_markov_move(recall):
-    found, exact = (jax.jacfwd(f, (0, 1))(1.1, 0.3, recall) for f in (simulated, closed_form))
+    found, exact = (jax.jacfwd(f, (0, 1, 2))(1.1, 0.3, recall) for f in (simulated, closed_form))
+    # The likelihood has no derivative in a chance of zero.
+    found, exact = (found, exact) if recall else (found[:2], exact[:2])
     assert_allclose(simulated(1.1, 0.3, recall), closed_form(1.1, 0.3, recall), rtol=0.01)
     assert_allclose(found, exact, rtol=0.05, atol=0.02)
 
