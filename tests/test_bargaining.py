@@ -110,3 +110,17 @@ def test_full_commitment_and_mutual_consent_keep_the_weight(couples):
     assert full.together.all() and np.array_equal(mutual.together, (hers >= 0) | (his >= 0))
     assert np.array_equal(full.mu, mu) and np.array_equal(mutual.mu, mu)
     assert_allclose(full.surplus_w, hers, atol=1e-12)
+
+
+@pytest.mark.parametrize("utils", [1e-25, 1e25])
+@pytest.mark.parametrize("protocol", [limited_commitment, nash_bargain])
+def test_float32_bargains_and_their_derivatives_hold_in_any_units(couples, protocol, utils):
+    def bargained(utils):
+        S_w, S_m = (jnp.asarray(utils * x) for x in couples[:2])
+        mu = lambda gift: protocol(jnp.asarray(np.asarray(NODES)), (1 + gift) * S_w + utils * gift, S_m).mu
+        return jax.jvp(mu, (0.0,), (1.0,))
+
+    expected = bargained(1.0)
+    assert np.abs(expected[1]).mean() > 0.01
+    with jax.enable_x64(False):
+        assert_allclose(bargained(utils), expected, rtol=1e-3, atol=1e-5)

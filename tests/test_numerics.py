@@ -84,7 +84,9 @@ def test_a_simplex_is_exact_for_planes():
     assert all(np.min(w) >= 0 for _, w in corners)
 
 
-@pytest.mark.parametrize(("money", "utils"), [(1, 1), (1e-4, 1e-3), (1e-4, 1e12), (1e6, 1e-10), (1e6, 1e6)])
+@pytest.mark.parametrize(
+    ("money", "utils"), [(1, 1), (1e-4, 1e-3), (1e-4, 1e12), (1e6, 1e-10), (1e6, 1e6), (1e12, 1e12)]
+)
 def test_float32_slopes_and_their_derivatives_hold_in_any_units(money, utils):
     # With evenly spaced logs, both secants of a logarithm give its slope times one known factor.
     nodes, ratio = money * 1.5 ** np.arange(12.0), 1.5

@@ -21,15 +21,16 @@ class Worker(hhjax.Model):
     effort: float = hhjax.parameter(0.8, above=0)
     gift: float = 0.2
     constant: float = 0.0
+    utils: float = 1.0
 
     def declare(self):
         resources = lambda A, work: 1.03 * A + self.wage * (0.3 + 0.7 * work) + self.gift
         household = hhjax.Household(
             assets=hhjax.Assets("A", self.wage * 10 * np.linspace(0, 1, 20) ** 2, resources=resources),
             choices={"work": [0, 1]},
-            utility=lambda C: C ** (1 - self.rho) / (1 - self.rho) + self.constant,
-            bonus=lambda work: -self.effort * work,
-            inverse_marginal_utility=lambda W: W ** (-1 / self.rho),
+            utility=lambda C: self.utils * C ** (1 - self.rho) / (1 - self.rho) + self.constant,
+            bonus=lambda work: -self.utils * self.effort * work,
+            inverse_marginal_utility=lambda W: (W / self.utils) ** (-1 / self.rho),
             consumption_range=(0.1 * self.wage, 20 * self.wage),
         )
         initial = lambda draw: {"A": 3 * self.wage * draw.uniform()}
@@ -111,14 +112,27 @@ def test_the_derivative_in_risk_aversion_does_not_depend_on_the_unit():
     assert_allclose(slopes(DOLLARS), slopes(1.0), rtol=1e-4)
 
 
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_derivatives_in_32_bits_hold_where_utility_times_money_is_vast(mode):
+    def slope(wage, utils):
+        employment = lambda x: hhjax.moments(worker(wage, effort=x, utils=utils), n=N)["employment"]
+        return float(mode(employment)(0.6))
+
+    expected = slope(1.0, 1.0)
+    assert expected < 0
+    with jax.enable_x64(False):
+        assert_allclose(slope(1e9, 1e21), expected, rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("bits", "sound", "lost"),
     [
         (32, worker(DOLLARS), worker(DOLLARS, rho=5)),
+        (32, worker(1.0, utils=1e-10), worker(1.0, rho=0.5, utils=1e-25)),
         (32, worker(1.0, constant=1), worker(DOLLARS, rho=3, constant=0.5)),
         (64, worker(DOLLARS, constant=1), worker(DOLLARS, rho=5, constant=0.25)),
     ],
-    ids=["below the guards", "beside a constant", "beside a constant in 64 bits"],
+    ids=["below the guards", "nothing is consumed", "beside a constant", "beside a constant in 64 bits"],
 )
 def test_a_marginal_utility_that_floats_cannot_hold_is_an_error(bits, sound, lost):
     expected = moments(worker(1.0))

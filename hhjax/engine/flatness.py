@@ -31,7 +31,9 @@ def is_too_flat(problem: Problem, plan: Plan, worth: Float[Array, " points"]) ->
     guards = tiny(worth) * jnp.maximum(2, 100 / jnp.minimum(width, width**2))
     rounding = jnp.abs(plan.value) * (jnp.finfo(worth.dtype).eps / _MOST_ROUNDING / width)
     saves = (period.t < period.economy.periods - 1) | (problem.household.bequest is not None)
-    lost = saves & (worth < jnp.maximum(guards, rounding) * plan.C)
+    # Far below the guards nothing is consumed, and `worth` is then that of the lowest tabulated C.
+    tabulated = jnp.maximum(plan.C, problem.household.consumption_range[0])
+    lost = saves & (worth < jnp.maximum(guards * tabulated, rounding * plan.C))
     return lost | (worth < _LEAST_WORTH_OF_A_COUPLE) if problem.members == 2 else lost
 
 

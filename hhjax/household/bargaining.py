@@ -8,8 +8,10 @@ None stands for every node in turn.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from hhjax.numerics.division import quotient
 from hhjax.numerics.interpolation import as_column, linear_stencil, pick, takes
 from hhjax.numerics.smoothing import indicator
 from hhjax.numerics.staging import stage
@@ -65,7 +67,7 @@ def _rises_in(row: Surplus) -> Int[Array, "*batch"]:
 def _zero_share(left: Values, right: Values) -> Values:
     """Where in its cell a rising line reaches zero, held to the cell."""
     crosses = (left < 0) & (right >= 0)
-    return jnp.where(crosses, left / jnp.where(crosses, left - right, -1), left < 0)
+    return jnp.where(crosses, quotient(left, jnp.where(crosses, left - right, -1)), left < 0)
 
 
 def _acceptable(nodes: Nodes, S_w: Surplus, S_m: Surplus) -> tuple[_Point, _Point, Array]:
@@ -124,8 +126,10 @@ def nash_bargain(nodes: Nodes, S_w: Surplus, S_m: Surplus, power: ArrayLike = 0.
     (w0, w1), (m0, m1), (left, right) = _ends(S_w, cell), _ends(S_m, cell), _ends(balance, cell)
     # Within the cell the balance is the quadratic left + b share + a share^2.
     a = (pick(nodes, cell + 1) - pick(nodes, cell)) * (hers * (w1 - w0) + his * (m1 - m0))
-    b = right - left - a
     crosses = (left < 0) & (right > 0)
+    # The root is the same in any unit, and in this one float32 can hold the squares.
+    per_rise = lax.stop_gradient(1 / jnp.where(crosses, right - left, 1))
+    left, a, b = left * per_rise, a * per_rise, (right - left - a) * per_rise
     root = jnp.sqrt(jnp.where(crosses, b * b - 4 * a * left, 1))
     share = jnp.where(crosses, -2 * left / jnp.where(crosses, b + root, 1), left < 0)
     point = _point(nodes, S_w, S_m, cell, share)

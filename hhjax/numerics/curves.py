@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from hhjax.numerics.division import quotient
 from hhjax.numerics.interpolation import as_column, locate, pick, takes
 from hhjax.numerics.partials import by_partials
 from hhjax.numerics.staging import stage
@@ -35,7 +36,8 @@ def slope(x: tuple[Values, Values, Values], y: tuple[Values, Values, Values]) ->
     a, b = jnp.abs(left), jnp.abs(right)
     # One-sided rules extrapolate, and must not reach a reciprocal of zero.
     scale = jnp.maximum(a + after / (before + after) * (b - a), 0.25 * jnp.minimum(a, b) + tiny(a))
-    return jnp.where(left * right > 0, jnp.where(before > 0, rise, -rise) * jnp.abs(next_rise), 0) / scale
+    product = jnp.where(before > 0, rise, -rise) * jnp.abs(next_rise)
+    return quotient(jnp.where(left * right > 0, product, 0), scale)
 
 
 @jax.jit
@@ -57,7 +59,7 @@ def within(share: Values, y0: Values, y1: Values, rise0: Values, rise1: Values) 
     chord = y1 - y0
     p, q = rise0 - chord, chord - rise1
     bends = p * q > tiny(p) ** 2
-    bulge = jnp.where(bends, p * q, 0) / jnp.where(bends, p * share + q * (1 - share), 1)
+    bulge = quotient(jnp.where(bends, p * q, 0), jnp.where(bends, p * share + q * (1 - share), 1))
     return y0 + share * (chord + (1 - share) * bulge)
 
 
