@@ -112,6 +112,7 @@ def test_the_derivative_in_risk_aversion_does_not_depend_on_the_unit():
     assert_allclose(slopes(DOLLARS), slopes(1.0), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_derivatives_in_32_bits_hold_where_utility_times_money_is_vast(mode):
     def slope(wage, utils):
