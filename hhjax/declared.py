@@ -48,6 +48,7 @@ from hhjax.engine.records import (
     NOT_FINITE,
     OFF_GRID,
     TOO_FLAT,
+    TOO_RICH,
     Record,
     blank_record,
     choice_columns,
@@ -294,7 +295,7 @@ def _moments(
     else:
         simulated = run(inputs, smoothing if differentiable else None, waver=False)
     record, first_bad = _unseat(simulated.record, population), simulated.first_bad
-    sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT))
+    sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT | TOO_RICH))
     sound &= ~are_too_many(record.flags & TOO_FLAT > 0)
     moments_of = jax.jit(lambda rows: summarise(_panel(model, rows, population, smoothing), summary, sound))
     found = moments_of(record)

@@ -14,12 +14,13 @@ from hhjax.declaration.economy import MARRIED
 from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
 from hhjax.engine.devices import read_slot
+from hhjax.engine.diagnosis import LARGER_UNITS, PAST_THE_CAP
 from hhjax.engine.flatness import REMEDY, are_too_many, is_too_flat
 from hhjax.engine.forward import chunk_size
 from hhjax.engine.marriage import marriage_of, outside_options, surplus_at
 from hhjax.engine.policy import decide, describe, make_policy, weigh_all, worth_of
 from hhjax.engine.problem import Period, Problem, cell_shape
-from hhjax.engine.records import in_debt
+from hhjax.engine.records import in_debt, too_rich
 from hhjax.engine.tables import Tables, tables_at
 from hhjax.errors import InputError, NumericalError, unknown
 from hhjax.given import Rule, check_given, whole
@@ -179,13 +180,14 @@ def _check_answers(
     if facts is None:
         return
     answers, too_flat, asked = facts
-    faults = {f"{name} is not finite": ~np.isfinite(x) for name, x in answers.items()}
-    faults["Resources are below the borrowing limit"] = in_debt(answers)
+    faults = [(~np.isfinite(x), f"{name} is not finite", "") for name, x in answers.items()]
+    faults.append((in_debt(answers), "Resources are below the borrowing limit", ""))
+    faults.append((too_rich(answers), f"Consumption is {PAST_THE_CAP},", f" {LARGER_UNITS}."))
     if are_too_many(too_flat):
-        faults["Marginal utility is too small for this precision"] = too_flat
-    for fault, wrong in faults.items():
+        faults.append((too_flat, "Marginal utility is too small for this precision", f" {REMEDY}."))
+    for wrong, fault, remedy in faults:
         for index in np.argwhere(wrong)[:1]:
             where = ", ".join(
                 f"{k}={np.broadcast_to(x, shape)[tuple(index[: len(shape)])]:g}" for k, x in asked.items()
             )
-            raise NumericalError(f"{fault} at {where}." + f" {REMEDY}." * (wrong is too_flat))
+            raise NumericalError(f"{fault} at {where}.{remedy}")

@@ -151,6 +151,19 @@ def test_such_a_model_fails_under_jit_and_in_queries_too():
         solution.at(t=0, A=DOLLARS)
 
 
+def test_consumption_near_the_stand_in_for_infinity_is_an_error():
+    assert moments(worker(1e14)) == pytest.approx(moments(worker(1.0)), rel=1e-6)
+    capped, complaint = worker(1e16), r"over 1e\+15.* Measure money in larger units"
+    solution = hhjax.solve(capped)
+    with pytest.raises(hhjax.NumericalError, match=complaint):
+        moments(capped)
+    with pytest.raises(hhjax.NumericalError, match=complaint):
+        hhjax.simulate(solution, n=N)
+    with pytest.raises(hhjax.NumericalError, match=complaint):
+        solution.at(t=0, A=0.0)
+    assert np.isnan(jax.jit(lambda model: hhjax.moments(model, n=N))(capped)["C"])
+
+
 def test_cells_too_narrow_for_32_bits_do_not_spoil_the_rest():
     """Utility is near -200 here, so the value does not rise over the first few cells."""
     model = hhjax.models.BufferStock(rho=1.005)

@@ -11,10 +11,14 @@ from jaxtyping import Array
 from hhjax.declaration.model import Model
 from hhjax.engine.flatness import REMEDY, are_too_many
 from hhjax.engine.problem import Period
-from hhjax.engine.records import IN_DEBT, NOT_FINITE, TOO_FLAT
+from hhjax.engine.records import IN_DEBT, NOT_FINITE, TOO_FLAT, TOO_RICH
 from hhjax.engine.tables import Tables, row_conditions
 from hhjax.errors import InputError, NumericalError
+from hhjax.household.inverse import LARGEST_SOUND_C
 from hhjax.numerics.tracing import known
+
+PAST_THE_CAP = f"over {LARGEST_SOUND_C:g}, the most that the engine holds"
+LARGER_UNITS = "Measure money in larger units, or check that resources do not explode"
 
 
 def _listed(values: Mapping[str, Any]) -> str:
@@ -89,6 +93,7 @@ def check_flags(flags: Array, states: Mapping[str, Array]) -> None:
     complaints = {
         NOT_FINITE: "has consumption that is not finite. Check its initial states and the laws of motion",
         IN_DEBT: "cannot reach the borrowing limit even by consuming nothing. Raise its resources",
+        TOO_RICH: f"consumes {PAST_THE_CAP}. {LARGER_UNITS}",
     }
     if are_too_many(found & TOO_FLAT > 0):
         complaints[TOO_FLAT] = f"has a marginal utility too small for this precision. {REMEDY}"

@@ -23,10 +23,12 @@ from hhjax.engine.records import (
     NOT_FINITE,
     OFF_GRID,
     TOO_FLAT,
+    TOO_RICH,
     Record,
     column_name,
     has_growth,
     in_debt,
+    too_rich,
 )
 from hhjax.engine.standing import Lives, Standing
 from hhjax.numerics.interpolation import take
@@ -96,7 +98,7 @@ def _flags(policy: Policy, conduct: Conduct) -> Array:
             slack = 1e-6 * (nodes[-1] - nodes[0])
             off_grid |= (columns[name] < nodes[0] - slack) | (columns[name] > nodes[-1] + slack)
     faults = NOT_FINITE * ~jnp.isfinite(columns["C"]) + IN_DEBT * in_debt(columns)
-    return faults + TOO_FLAT * conduct.too_flat + OFF_GRID * off_grid
+    return faults + TOO_FLAT * conduct.too_flat + TOO_RICH * too_rich(columns) + OFF_GRID * off_grid
 
 
 def _take_turn(

@@ -8,11 +8,12 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.engine.marriage import singles_of
 from hhjax.engine.problem import Period, Problem
+from hhjax.household.inverse import LARGEST_SOUND_C
 
 Values = Float[Array, "*rows"]
 
 # Bits of a record's flags.
-NOT_FINITE, IN_DEBT, OFF_GRID, TOO_FLAT = 1, 2, 4, 8
+NOT_FINITE, IN_DEBT, OFF_GRID, TOO_FLAT, TOO_RICH = 1, 2, 4, 8, 16
 
 
 class Record(NamedTuple):
@@ -28,6 +29,11 @@ class Record(NamedTuple):
 def in_debt(columns: Mapping[str, Any]) -> Any:
     """Whether the budget leaves less than nothing to consume, beyond rounding."""
     return columns["C"] < -1e-5 * abs(columns["savings"])
+
+
+def too_rich(columns: Mapping[str, Any]) -> Any:
+    """Whether consumption nears the number that stands in for infinity."""
+    return columns["C"] > LARGEST_SOUND_C
 
 
 def column_name(name: str, sex: str, couple: Problem) -> str:

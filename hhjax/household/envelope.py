@@ -136,7 +136,7 @@ def optimal_savings(
     Args:
         savings: Rising nodes, the first being the borrowing limit; four or more.
         continuation: The discounted expected value of each. It may be flat or fall.
-        resources: Where to solve.
+        resources: Where to solve. Consumption is capped a little above 1e15, so keep them below that.
         utility: U(C).
         inverse: The inverse of U'.
 

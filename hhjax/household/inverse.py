@@ -21,6 +21,8 @@ INTERPOLATIONS = ("cubic", "log", "linear", "reciprocal")
 _LOOKUP_NODES = 512
 # Where saving is worth nothing, consumption is unbounded; this stands in for infinity.
 _LARGEST_LOG_C = 35.0
+# Consumption above this is drawn toward that stand-in.
+LARGEST_SOUND_C = 1e15
 
 
 class InverseMarginalUtility(eqx.Module):
@@ -36,7 +38,7 @@ class InverseMarginalUtility(eqx.Module):
 
     @jax.jit
     def __call__(self, W: Values, row: Row = 0) -> Values:
-        """The C at which utility function number `row` has slope W."""
+        """The C at which utility function number `row` has slope W, capped a little above 1e15."""
         position = stage(self.position(W))
         return bounded_exp(stage(even_cubic(self.log_C, jnp.asarray(row, jnp.int32), position)))
 
