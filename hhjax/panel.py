@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from hhjax.declaration.model import Model
 from hhjax.display import panel_card
 from hhjax.errors import InputError, unknown
-from hhjax.numerics.quantiles import quantile
-from hhjax.numerics.smoothing import indicator, with_slope_of
+from hhjax.numerics.quantiles import quantile, share_up_to_zero
+from hhjax.numerics.smoothing import with_slope_of
 from hhjax.smoothing import Smoothing
 
 if TYPE_CHECKING:
@@ -21,6 +21,19 @@ if TYPE_CHECKING:
 
 Column = Float[Array, "households periods"]
 Scalar = Float[Array, ""]
+
+
+def _without_undefined(x: Array, weight: Array) -> tuple[Array, Array]:
+    """A row that does not count may hold anything, such as the log of zero earnings.
+
+    Its weight then loses its derivative too, or the zero put in its place would count as the row began to.
+    """
+    undefined = (weight == 0) & ~jnp.isfinite(x)
+    return jnp.where(undefined, 0, x), with_slope_of(weight, jnp.where(undefined, 0, weight))
+
+
+def _average(x: Array, weight: Array) -> Scalar:
+    return jnp.sum(weight * x) / jnp.sum(weight)
 
 
 class Panel(eqx.Module):
@@ -97,22 +110,20 @@ class Panel(eqx.Module):
                 f"not shapes {np.shape(x)} and {np.shape(where)}. "
                 "For a transition, bring the earlier period into the later row with jnp.roll(x, 1, axis=1)."
             ) from None
-        # A row that does not count may hold anything, such as the log of zero earnings. Its weight then
-        # loses its derivative too, or the zero put in its place would count as the row began to.
-        undefined = (weight == 0) & ~jnp.isfinite(x)
-        return jnp.where(undefined, 0, x), with_slope_of(weight, jnp.where(undefined, 0, weight))
+        return _without_undefined(x, weight)
 
     def mean(self, x: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The mean of `x` over the rows that `where` marks with one, or weighted by it.
 
         Stack columns on a leading axis to pool them, as for both spouses.
         """
-        x, weight = self._weights(x, where)
-        return jnp.sum(weight * x) / jnp.sum(weight)
+        return _average(*self._weights(x, where))
 
     def variance(self, x: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The variance of `x` over the same rows as `mean`."""
-        return self.mean((x - self.mean(x, where)) ** 2, where)
+        # Rows that are left out go first: the square of a missing value would spoil a gradient.
+        x, weight = self._weights(x, where)
+        return _average(*_without_undefined((x - _average(x, weight)) ** 2, weight))
 
     def quantile(self, x: ArrayLike, share: ArrayLike | list[float], where: ArrayLike = 1.0) -> Array:
         """The least `x` with at least `share` of the rows at or below it; one for each share."""
@@ -128,13 +139,9 @@ class Panel(eqx.Module):
 
     def share_below(self, x: ArrayLike, threshold: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The share of rows with a continuous `x` at or below `threshold`."""
-        margin, weight = self._weights(threshold - jnp.asarray(x), where)
-        # The kernel spans the nearest rows that do not sit on the threshold itself.
-        distance, apart = jax.lax.stop_gradient((jnp.abs(margin).ravel(), (weight * (margin != 0)).ravel()))
-        window = 2 * jnp.asarray(self._smoothing.quantile, float)
-        bandwidth = jnp.where(window > 0, quantile(distance, apart, window, window) / 2, 0)
-        share = self.mean(indicator(margin >= 0, margin, bandwidth), where)
-        return jnp.where(jnp.isnan(margin).any(), jnp.nan, share)
+        excess, weight = (array.ravel() for array in self._weights(jnp.asarray(x) - threshold, where))
+        share = share_up_to_zero(excess, weight, jnp.asarray(self._smoothing.quantile, float))
+        return jnp.where(jnp.isnan(excess).any(), jnp.nan, share)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each living household and period; NaN where a column does not apply."""

@@ -20,7 +20,8 @@ class Smoothing(eqx.Module):
     Attributes:
         choice: For discrete choices, as the value of this share of a period's consumption.
         divorce: For marrying and divorcing, in the same unit.
-        quantile: The share of observations on either side that a quantile's derivative sees.
+        quantile: The share of observations on either side that the derivative of a quantile or
+            a `share_below` sees. It narrows in the outer tenths of a distribution.
     """
 
     choice: Scalar = 0.01

@@ -1,17 +1,22 @@
-"""Exact weighted quantiles with the derivatives of smooth ones."""
+"""Exact weighted quantiles and shares, with the derivatives of smooth ones."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from hhjax.numerics.interpolation import total
+from hhjax.numerics.smoothing import with_slope_of
 from hhjax.numerics.staging import stage
 
 Sample = Float[Array, " observations"]
 Scalar = Float[Array, ""]
 
 _SLABS = 16
+# Under an even density, a quarter of the quantile's kernel lies beyond its window.
+_MOST_BEYOND_WINDOW = 1 / 3
 
 
 def _in_order(bits: Array) -> Array:
@@ -45,6 +50,35 @@ def _select(x: Sample, weight: Sample, share: Scalar) -> Scalar:
     return to_value(lax.while_loop(lambda bounds: bounds[0] < bounds[1], narrow, bounds)[0])
 
 
+def _narrowed(window: Scalar, share: Scalar) -> Scalar:
+    """`window`, shrinking to nothing over the outer tenths of the weight.
+
+    The density changes fast there. A full window at the 99th percentile would end at the largest
+    value, and in a column as skewed as wealth its kernel would take in the whole sample.
+    """
+    return window * jnp.clip(10 * jnp.minimum(share, 1 - share), 0, 1)
+
+
+def _window_ends(x: Sample, weight: Sample, share: Scalar, window: Scalar) -> Float[Array, "2"]:
+    """The quantiles `window` below and above `share`, each to within half a window of the weight."""
+    shares = jnp.clip(share + jnp.array([-1, 1]) * window, 0, 1)
+    stride = len(x) // 100_000 * 2 + 1
+    rough = jax.vmap(_select, (None, None, 0))(x[::stride], weight[::stride], shares)
+    if stride == 1:
+        return rough
+
+    # A thinned sample is quick, but it holds little of a rare group, and a stride that shares
+    # a factor with the number of periods skips whole ages. The whole sample decides if it will do.
+    def is_near(end: Scalar, wanted: Scalar) -> Bool[Array, ""]:
+        below, through = (
+            jnp.sum(jnp.where(rows, weight, 0)) / jnp.sum(weight) for rows in (x < end, x <= end)
+        )
+        return (below <= wanted + window / 2) & (through >= wanted - window / 2)
+
+    will_do = (window == 0) | (is_near(rough[0], shares[0]) & is_near(rough[1], shares[1]))
+    return lax.cond(will_do, lambda: rough, lambda: lax.map(partial(_select, x, weight), shares))
+
+
 @jax.custom_jvp
 def quantile(x: Sample, weight: Sample, share: Scalar, window: Scalar) -> Scalar:
     """The `share` quantile of x. Its derivative averages over `window` of the weight on each side."""
@@ -55,15 +89,33 @@ def quantile(x: Sample, weight: Sample, share: Scalar, window: Scalar) -> Scalar
 def _quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     x, weight, share, window = primals
     value = quantile(*primals)
-    # A thinned sample is enough to set the bandwidth.
-    thin = slice(None, None, len(x) // 100_000 * 2 + 1)
-    ends = jnp.clip(share + jnp.array([-1, 1]) * window, 0, 1)
-    low, high = jax.vmap(_select, (None, None, 0))(*lax.stop_gradient((x[thin], weight[thin], ends)))
+    low, high = _window_ends(*lax.stop_gradient((x, weight, share, _narrowed(window, share))))
     smooth = high > low
     width = jnp.where(smooth, (high - low) / 4, 1)
-    below = jax.nn.sigmoid((value - x) / width)
+    step = lambda at: jax.nn.sigmoid((value - at) / width)
+    below, inside = step(x), (low < x) & (x < high)
     density = weight * jnp.where(smooth, below * (1 - below) / width, x == value)
+    # A mass nearby, as at a borrowing limit, would outweigh the quantile's neighbours. The kernel
+    # then ends with the window, unless the quantile lies in that mass and moves with it.
+    crowded = jnp.sum(jnp.where(inside, 0, density)) > _MOST_BEYOND_WINDOW * jnp.sum(density)
+    cut = crowded & (low < value) & (value < high)
+    least, most = jnp.where(cut, step(high), 0), jnp.where(cut, step(low), 1)
+    below, density = jnp.clip(below, least, most), jnp.where(cut & ~inside, 0, density)
     # The share of the weight that lies below stays the same.
     excess = jnp.where(smooth, below - jnp.sum(weight * below) / jnp.sum(weight), 0)
-    moved = jnp.sum(density * tangents[0] - excess * tangents[1]) + smooth * jnp.sum(weight) * tangents[2]
-    return value, moved / jnp.sum(density)
+    shifted = smooth * (most - least) * jnp.sum(weight) * tangents[2]
+    return value, (jnp.sum(density * tangents[0] - excess * tangents[1]) + shifted) / jnp.sum(density)
+
+
+def share_up_to_zero(x: Sample, weight: Sample, window: Scalar) -> Scalar:
+    """The share of the weight with x <= 0. Its derivative sees `window` of the weight on each side."""
+    share_of = lambda counted: jnp.sum(weight * counted) / jnp.sum(weight)
+    counted = (x <= 0).astype(x.dtype)
+    share = share_of(counted)
+    low, high = _window_ends(*lax.stop_gradient((x, weight, share, _narrowed(window, share))))
+    low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
+    # The kernel is flat between those ends, so a mass at zero leaves all of it to the rows above.
+    # A row on an end counts half, which suits a column of few values too.
+    part = (jnp.sign(x - low) + jnp.sign(high - x)) / 2 * (x != 0)
+    kernel = lax.stop_gradient(jnp.where((window > 0) & (part > 0), part / (high - low), 0))
+    return share_of(with_slope_of(counted, -kernel * x))
