@@ -32,10 +32,6 @@ def _without_undefined(x: Array, weight: Array) -> tuple[Array, Array]:
     return jnp.where(undefined, 0, x), with_slope_of(weight, jnp.where(undefined, 0, weight))
 
 
-def _average(x: Array, weight: Array) -> Scalar:
-    return jnp.sum(weight * x) / jnp.sum(weight)
-
-
 class Panel(eqx.Module):
     """Simulated lives: `panel[name]` is an array of households by periods.
 
@@ -117,13 +113,15 @@ class Panel(eqx.Module):
 
         Stack columns on a leading axis to pool them, as for both spouses.
         """
-        return _average(*self._weights(x, where))
+        x, weight = self._weights(x, where)
+        return jnp.average(x, weights=weight)
 
     def variance(self, x: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The variance of `x` over the same rows as `mean`."""
         # Rows that are left out go first: the square of a missing value would spoil a gradient.
         x, weight = self._weights(x, where)
-        return _average(*_without_undefined((x - _average(x, weight)) ** 2, weight))
+        squares, weight = _without_undefined((x - jnp.average(x, weights=weight)) ** 2, weight)
+        return jnp.average(squares, weights=weight)
 
     def quantile(self, x: ArrayLike, share: ArrayLike | list[float], where: ArrayLike = 1.0) -> Array:
         """The least `x` with at least `share` of the rows at or below it; one for each share."""

@@ -70,9 +70,7 @@ def _window_ends(x: Sample, weight: Sample, share: Scalar, window: Scalar) -> Fl
     # A thinned sample is quick, but it holds little of a rare group, and a stride that shares
     # a factor with the number of periods skips whole ages. The whole sample decides if it will do.
     def is_near(end: Scalar, wanted: Scalar) -> Bool[Array, ""]:
-        below, through = (
-            jnp.sum(jnp.where(rows, weight, 0)) / jnp.sum(weight) for rows in (x < end, x <= end)
-        )
+        below, through = (jnp.average(rows, weights=weight) for rows in (x < end, x <= end))
         return (below <= wanted + window / 2) & (through >= wanted - window / 2)
 
     will_do = (window == 0) | (is_near(rough[0], shares[0]) & is_near(rough[1], shares[1]))
@@ -102,20 +100,19 @@ def _quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     least, most = jnp.where(cut, step(high), 0), jnp.where(cut, step(low), 1)
     below, density = jnp.clip(below, least, most), jnp.where(cut & ~inside, 0, density)
     # The share of the weight that lies below stays the same.
-    excess = jnp.where(smooth, below - jnp.sum(weight * below) / jnp.sum(weight), 0)
+    excess = jnp.where(smooth, below - jnp.average(below, weights=weight), 0)
     shifted = smooth * (most - least) * jnp.sum(weight) * tangents[2]
     return value, (jnp.sum(density * tangents[0] - excess * tangents[1]) + shifted) / jnp.sum(density)
 
 
 def share_up_to_zero(x: Sample, weight: Sample, window: Scalar) -> Scalar:
     """The share of the weight with x <= 0. Its derivative sees `window` of the weight on each side."""
-    share_of = lambda counted: jnp.sum(weight * counted) / jnp.sum(weight)
     counted = (x <= 0).astype(x.dtype)
-    share = share_of(counted)
+    share = jnp.average(counted, weights=weight)
     low, high = _window_ends(*lax.stop_gradient((x, weight, share, _narrowed(window, share))))
     low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
     # The kernel is flat between those ends, so a mass at zero leaves all of it to the rows above.
     # A row on an end counts half, which suits a column of few values too.
     part = (jnp.sign(x - low) + jnp.sign(high - x)) / 2 * (x != 0)
     kernel = lax.stop_gradient(jnp.where((window > 0) & (part > 0), part / (high - low), 0))
-    return share_of(with_slope_of(counted, -kernel * x))
+    return jnp.average(with_slope_of(counted, -kernel * x), weights=weight)
