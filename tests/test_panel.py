@@ -38,6 +38,15 @@ def test_a_missing_value_that_is_left_out_leaves_the_gradient_of_a_variance(pane
     assert_allclose(jax.grad(variance)(1.0), 2 * np.var(X[X > 0]), rtol=1e-12)
 
 
+def test_a_mean_can_be_mapped_over_columns_while_the_weights_move():
+    @jax.jit
+    def means(tilt):
+        panel = make_panel(BufferStock(T=4), {}, hhjax.Smoothing(), weight=1 + tilt * X)
+        return jax.vmap(panel.mean)(jnp.stack([X, 2 * X]))
+
+    assert_allclose(jax.jacfwd(means)(0.0), [np.var(X), 2 * np.var(X)], rtol=1e-12)
+
+
 def test_a_name_in_place_of_a_column_is_explained(panel):
     with pytest.raises(hhjax.InputError, match=r"write panel\['x'\]"):
         panel.mean(panel["x"], where="x")

@@ -50,7 +50,8 @@ def _drawn_switch_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
 @jax.custom_jvp
 def with_slope_of(value: Values, stand_in: Values) -> Values:
     """`value`, with the derivative of `stand_in`."""
-    return value
+    # Under vmap, a value must be batched whenever its derivative is. XLA drops the selection.
+    return jnp.where(True, value, stand_in)
 
 
 with_slope_of.defjvp(lambda primals, tangents: (with_slope_of(*primals), tangents[1]))
