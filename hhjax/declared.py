@@ -50,6 +50,7 @@ from hhjax.engine.records import (
     TOO_FLAT,
     TOO_RICH,
     Record,
+    Row,
     blank_record,
     choice_columns,
     column_names,
@@ -58,10 +59,12 @@ from hhjax.engine.records import (
 )
 from hhjax.engine.standing import Lives
 from hhjax.engine.tables import Tables
-from hhjax.engine.wavering import simulate_for_moments
+from hhjax.engine.twins import last_twins
+from hhjax.engine.wavering import wavering_for_slopes
 from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
 from hhjax.numerics.compiler import warn_of_faulty_sums
+from hhjax.numerics.jumps import Stake, beside_twins
 from hhjax.numerics.smoothing import with_slope_of
 from hhjax.numerics.tracing import is_traced, tracing_quickly
 from hhjax.panel import Panel, make_panel
@@ -272,10 +275,31 @@ def checked_panel(model: Model, record: Record, population: Population, smoothin
     return _panel(model, record, population, smoothing)
 
 
-def _solve_and_simulate(progress: bool, inputs: tuple, smoothing: Smoothing | None, waver: bool) -> Simulated:
-    model, tables, population, key = inputs
+def _solve_and_summarise(
+    summary: Summary | None, progress: bool, inputs: tuple, for_slopes: Smoothing | None, waver: bool
+) -> tuple[Moments, dict[str, Array], Array]:
+    model, tables, population, key, smoothing = inputs
     solve_now, seating, given = partial(_solve_and_tick, progress), population.seating, population.given
-    return simulate_all(model, tables, solve_now, None, seating, given, key, smoothing, waver=waver)
+    simulated = simulate_all(model, tables, solve_now, None, seating, given, key, for_slopes, waver=waver)
+    record, first_bad = _unseat(simulated.record, population), simulated.first_bad
+    sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT | TOO_RICH))
+    sound &= ~are_too_many(record.flags & TOO_FLAT > 0)
+
+    @jax.jit
+    def moments_of(rows: Record) -> Moments:
+        def of_version(row: Row, stake: Stake | None) -> Moments:
+            version = rows._replace(columns=row.columns, chosen=row.chosen)
+            return summarise(_panel(model, version, population, smoothing, stake), summary, sound)
+
+        if rows.twin is None:
+            return of_version(rows.row, None)
+        return beside_twins(of_version, rows.row, rows.twin.without_jumps, *last_twins(rows))
+
+    found = moments_of(record)
+    if simulated.wavering is not None:
+        stand_ins = moments_of(_unseat(simulated.wavering, population))
+        found = {name: with_slope_of(x, stand_ins[name]) for name, x in found.items()}
+    return found, first_bad, record.flags
 
 
 @partial(jax.jit, static_argnames=("summary", "progress", "differentiable"))
@@ -289,20 +313,11 @@ def _moments(
     progress: bool,
     differentiable: bool,
 ) -> tuple[Moments, dict[str, Array], Array]:
-    inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress)
+    inputs = (model, tables, population, key, smoothing)
+    run = partial(_solve_and_summarise, summary, progress)
     if differentiable and waver_names(Period(model, 0, 0)):
-        simulated = simulate_for_moments(inputs, smoothing, simulate=run)
-    else:
-        simulated = run(inputs, smoothing if differentiable else None, waver=False)
-    record, first_bad = _unseat(simulated.record, population), simulated.first_bad
-    sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT | TOO_RICH))
-    sound &= ~are_too_many(record.flags & TOO_FLAT > 0)
-    moments_of = jax.jit(lambda rows: summarise(_panel(model, rows, population, smoothing), summary, sound))
-    found = moments_of(record)
-    if simulated.wavering is not None:
-        stand_ins = moments_of(_unseat(simulated.wavering, population))
-        found = {name: with_slope_of(x, stand_ins[name]) for name, x in found.items()}
-    return found, first_bad, record.flags
+        return wavering_for_slopes(inputs, smoothing, run=run)
+    return run(inputs, smoothing if differentiable else None, waver=False)
 
 
 def _code(
@@ -328,7 +343,9 @@ def _labels(model: Model, cells: Array, flags: Array) -> tuple[dict[str, Array],
     return dict(zip(economy.types, types, strict=True)), values, (flags & OFF_GRID) > 0
 
 
-def _panel(model: Model, record: Record, population: Population, smoothing: Smoothing) -> Panel:
+def _panel(
+    model: Model, record: Record, population: Population, smoothing: Smoothing, stake: Stake | None = None
+) -> Panel:
     period = Period(model, 0, 0)
     types, values, off_grid = _labels(model, population.seating.cells, record.flags)
     columns = {name: types[name] for name in period.types}
@@ -347,4 +364,5 @@ def _panel(model: Model, record: Record, population: Population, smoothing: Smoo
         off_grid=off_grid,
         only_where=only_where,
         flags=marital_events(period),
+        stake=stake,
     )

@@ -1,6 +1,7 @@
 """A simulated panel, and the summaries from which moments are written."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from hhjax.declaration.model import Model
 from hhjax.display import panel_card
 from hhjax.errors import InputError, unknown
+from hhjax.numerics.jumps import Stake, Statistic, with_whole_jumps
 from hhjax.numerics.quantiles import quantile, share_up_to_zero
 from hhjax.numerics.smoothing import with_slope_of
 from hhjax.smoothing import Smoothing
@@ -32,6 +34,23 @@ def _without_undefined(x: Array, weight: Array) -> tuple[Array, Array]:
     return jnp.where(undefined, 0, x), with_slope_of(weight, jnp.where(undefined, 0, weight))
 
 
+def _mean(x: Array, weight: Array) -> Scalar:
+    return jnp.average(x, weights=weight)
+
+
+def _variance(x: Array, weight: Array) -> Scalar:
+    return _mean(*_without_undefined((x - _mean(x, weight)) ** 2, weight))
+
+
+def _quantile(share: Scalar, window: Scalar, x: Array, weight: Array) -> Scalar:
+    found = quantile(x.ravel(), weight.ravel(), share, window)
+    return jnp.where((jnp.sum(weight) > 0) & ~jnp.isnan(x).any(), found, jnp.nan)
+
+
+def _share_up_to_zero(window: Scalar, x: Array, weight: Array) -> Scalar:
+    return jnp.where(jnp.isnan(x).any(), jnp.nan, share_up_to_zero(x.ravel(), weight.ravel(), window))
+
+
 class Panel(eqx.Module):
     """Simulated lives: `panel[name]` is an array of households by periods.
 
@@ -42,8 +61,8 @@ class Panel(eqx.Module):
 
     Write moments with `mean`, `variance`, `quantile`, `indicator` and `share_below`, and
     combine conditions by multiplying. These leave out the dead and have useful
-    derivatives, which a comparison such as `panel["l_w"] > 0` does not. For logs, variances and
-    quantiles, prefer a column that does not jump with a choice, such as the wage to earnings.
+    derivatives, which a comparison such as `panel["l_w"] > 0` may not. With marriage, take logs,
+    variances and quantiles of a column that does not jump with a choice, such as the wage and not earnings.
     """
 
     model: Model
@@ -58,6 +77,8 @@ class Panel(eqx.Module):
     _order: tuple[str, ...] = eqx.field(static=True)
     _only_where: tuple[tuple[str, str, bool], ...] = eqx.field(static=True)
     _flags: tuple[str, ...] = eqx.field(static=True)
+    _stake: Stake | None
+    """Only while a derivative is taken beside twins. See `numerics.jumps`."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -95,7 +116,7 @@ class Panel(eqx.Module):
         met = jnp.asarray(condition(values), float).T
         return sum((x * m[None] for x, m in zip(chosen, met, strict=True)), jnp.zeros(()))
 
-    def _weights(self, x: ArrayLike, where: ArrayLike) -> tuple[Array, Array]:
+    def _summarise(self, statistic: Statistic, x: ArrayLike, where: ArrayLike, keep_lines: bool) -> Scalar:
         for name in (given for given in (x, where) if isinstance(given, str)):
             raise InputError(f"A moment needs a column and not its name: write panel[{name!r}].")
         try:
@@ -106,22 +127,21 @@ class Panel(eqx.Module):
                 f"not shapes {np.shape(x)} and {np.shape(where)}. "
                 "For a transition, bring the earlier period into the later row with jnp.roll(x, 1, axis=1)."
             ) from None
-        return _without_undefined(x, weight)
+        rows = _without_undefined(x, weight)
+        if self._stake is None:
+            return statistic(*rows)
+        return with_whole_jumps(statistic, *rows, self._stake, keep_lines)
 
     def mean(self, x: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The mean of `x` over the rows that `where` marks with one, or weighted by it.
 
         Stack columns on a leading axis to pool them, as for both spouses.
         """
-        x, weight = self._weights(x, where)
-        return jnp.average(x, weights=weight)
+        return self._summarise(_mean, x, where, keep_lines=True)
 
     def variance(self, x: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The variance of `x` over the same rows as `mean`."""
-        # Rows that are left out go first: the square of a missing value would spoil a gradient.
-        x, weight = self._weights(x, where)
-        squares, weight = _without_undefined((x - jnp.average(x, weights=weight)) ** 2, weight)
-        return jnp.average(squares, weights=weight)
+        return self._summarise(_variance, x, where, keep_lines=True)
 
     def quantile(self, x: ArrayLike, share: ArrayLike | list[float], where: ArrayLike = 1.0) -> Array:
         """The least `x` with at least `share` of the rows at or below it; one for each share."""
@@ -129,17 +149,14 @@ class Panel(eqx.Module):
             (np.asarray(share) >= 0) & (np.asarray(share) <= 1)
         ):
             raise InputError(f"A quantile's share must be between 0 and 1, not {share}.")
-        shares = jnp.asarray(share, float)
-        x, weight = (array.ravel() for array in self._weights(x, where))
-        window = jnp.asarray(self._smoothing.quantile, float)
-        found = jax.lax.map(lambda p: quantile(x, weight, p, window), shares.ravel()).reshape(shares.shape)
-        return jnp.where((jnp.sum(weight) > 0) & ~jnp.isnan(x).any(), found, jnp.nan)
+        shares, window = jnp.asarray(share, float), jnp.asarray(self._smoothing.quantile, float)
+        one = lambda share: self._summarise(partial(_quantile, share, window), x, where, keep_lines=False)
+        return jax.lax.map(one, shares.ravel()).reshape(shares.shape)
 
     def share_below(self, x: ArrayLike, threshold: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The share of rows with a continuous `x` at or below `threshold`."""
-        excess, weight = (array.ravel() for array in self._weights(jnp.asarray(x) - threshold, where))
-        share = share_up_to_zero(excess, weight, jnp.asarray(self._smoothing.quantile, float))
-        return jnp.where(jnp.isnan(excess).any(), jnp.nan, share)
+        share = partial(_share_up_to_zero, jnp.asarray(self._smoothing.quantile, float))
+        return self._summarise(share, jnp.asarray(x) - threshold, where, keep_lines=False)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each living household and period; NaN where a column does not apply."""
@@ -165,6 +182,7 @@ def make_panel(
     off_grid: Bool[Array, "#households #periods"] | None = None,
     only_where: Mapping[str, tuple[str, bool]] | None = None,
     flags: Sequence[str] = (),
+    stake: Stake | None = None,
 ) -> Panel:
     """What a solver returns from a simulation.
 
@@ -180,6 +198,7 @@ def make_panel(
         only_where: For a column that is NaN in the frame unless another is true, or unless
             it is false: that column's name, and which.
         flags: The columns of zeros and ones that the frame shows as booleans.
+        stake: For a summary that runs `beside_twins`, as that passes it.
     """
     t = np.arange(weight.shape[1])[None]
     every = {"t": jnp.asarray(t), "age": jnp.asarray(t + first_age), **columns}
@@ -194,4 +213,5 @@ def make_panel(
         tuple(every),
         tuple((name, *rule) for name, rule in (only_where or {}).items()),
         tuple(flags),
+        stake,
     )

@@ -1,5 +1,7 @@
 """Derivatives follow a jump through the rest of a life, whatever state carries it."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,12 +41,19 @@ class Retiree(hhjax.Model):
         return hhjax.Economy(periods=T, discount=BETA, household=household, initial=initial)
 
     def moments(self, panel):
-        works = panel.indicator("work", lambda work: work > 0)
+        works, C = panel.indicator("work", lambda work: work > 0), panel["C"]
+        # Evenly spread over 0.4 to 0.9 out of work, and over 1 to 1.5 in work.
+        spread = C + np.linspace(0, 0.5, panel.shape[0])[:, None]
         return {
             "retired": panel.mean(panel["retired"]),
             "exits by lag": panel.mean(1 - works, where=jnp.roll(works, 1, 1) * panel.aged(1, T - 1)),
             "exits by lead": panel.mean(1 - jnp.roll(works, -1, 1), where=works * panel.aged(0, T - 2)),
             "years of work": panel.mean(works.sum(axis=1, keepdims=True), where=panel.aged(T - 1, T - 1)),
+            "by comparison": panel.mean(panel["work"] > 0),
+            "variance of logs": panel.variance(jnp.log(C)),
+            "three years running": panel.mean(works[:, :3].prod(axis=1, keepdims=True), panel.aged(2, 2)),
+            "share": panel.share_below(spread, 0.8),
+            "quantile": panel.quantile(spread, 0.3),
         }
 
 
@@ -61,24 +70,39 @@ def closed_form(effort, sigma, recall):
         offered.append(working[-1] + (1 - working[-1]) * recall)
     working, offered, chances = map(jnp.array, (working, offered[:-1], chances))
     exits = working[:-1] @ (1 - chances[1:]) / working[:-1].sum()
-    return jnp.array([1 - offered.mean(), exits, exits, working.sum()])
+    share = working.mean()
+    return {
+        "retired": 1 - offered.mean(),
+        "exits by lag": exits,
+        "exits by lead": exits,
+        "years of work": working.sum(),
+        "by comparison": share,
+        "variance of logs": share * (1 - share) * np.log(0.4) ** 2,
+        "three years running": chances[:3].prod(),
+        "share": 0.8 * (1 - share),
+        "quantile": 0.4 + 0.5 * 0.3 / (1 - share),
+    }
 
 
-@jax.jit
-def simulated(effort, sigma, recall):
+def simulate(effort, sigma, recall, n):
     model = Retiree(effort=effort, sigma=sigma, recall=recall)
     # Taste shocks spread households out, so a wide kernel is little biased.
-    found = hhjax.moments(model, n=100_000, smoothing=hhjax.Smoothing(choice=0.04))
-    return jnp.array([found[name] for name in ("retired", "exits by lag", "exits by lead", "years of work")])
+    return hhjax.moments(model, n=n, smoothing=hhjax.Smoothing(choice=0.04))
 
 
-@pytest.mark.parametrize("recall", [0.0, 0.3])
-def test_derivatives_see_a_choice_decide_a_markov_move(recall):
+# Without recall, few households are left to retire late, and the rate of exits is noisy.
+@pytest.mark.parametrize(
+    ("recall", "n"), [pytest.param(0.0, 400_000, marks=pytest.mark.slow), (0.3, 100_000)]
+)
+def test_derivatives_see_a_choice_decide_a_markov_move_in_any_summary(recall, n):
+    simulated = jax.jit(partial(simulate, n=n))
     found, exact = (jax.jacfwd(f, (0, 1, 2))(1.1, 0.3, recall) for f in (simulated, closed_form))
+    values, exact_values = simulated(1.1, 0.3, recall), closed_form(1.1, 0.3, recall)
     # The likelihood has no derivative in a chance of zero.
-    found, exact = (found, exact) if recall else (found[:2], exact[:2])
-    assert_allclose(simulated(1.1, 0.3, recall), closed_form(1.1, 0.3, recall), rtol=0.01)
-    assert_allclose(found, exact, rtol=0.05, atol=0.02)
+    count = 3 if recall else 2
+    for name, slopes in exact.items():
+        assert_allclose(values[name], exact_values[name], rtol=0.01, err_msg=name)
+        assert_allclose(found[name][:count], slopes[:count], rtol=0.05, atol=0.02, err_msg=name)
 
 
 def test_an_option_that_is_ruled_out_leaves_derivatives_finite():
@@ -166,6 +190,8 @@ class RetiringCouple(hhjax.Model):
         return {
             "retired wives": panel.mean(panel["retired"], where=married),
             "retired singles": panel.mean(panel["retired_single_w"], where=1 - married),
+            "working wives": panel.mean(panel["work"] > 0, where=married),
+            "working singles": panel.mean(panel["work_single_w"] > 0, where=1 - married),
         }
 
 

@@ -12,6 +12,7 @@ from hhjax.engine.draws import TWIN, Draws, draw_name, waver_names
 from hhjax.engine.flatness import is_too_flat
 from hhjax.engine.policy import Candidate, Policy, decide, describe, worth_of
 from hhjax.engine.problem import States
+from hhjax.engine.records import Row
 from hhjax.numerics.interpolation import take
 from hhjax.numerics.smoothing import drawn_switch, in_bandwidths, switch
 from hhjax.numerics.staging import stage
@@ -20,7 +21,7 @@ Values = Float[Array, " households"]
 
 
 class Conduct(NamedTuple):
-    """What one kind of household does, with derivatives that see it switch option."""
+    """What one kind of household does, with derivatives that see it switch option unless it has a `rival`."""
 
     columns: dict[str, Values]
     chosen: dict[str, list[Values]]
@@ -28,34 +29,32 @@ class Conduct(NamedTuple):
     """A Markov state stands as the probability of each value."""
     scale: Values
     too_flat: Bool[Array, " households"]
-    roads: "Roads | None"
-    """Where a twin may have to carry the jump."""
+    rival: "Rival | None"
+    """Where the jump is left to a twin."""
 
 
-class Roads(NamedTuple):
-    """The savings and end states of the option that was drawn and of its rival, each without the jump."""
+class Rival(NamedTuple):
+    """What follows from the option that was not drawn, and the other's lead over it."""
 
-    held: tuple[Values, dict]
-    rival: tuple[Values, dict]
+    row: Row
+    end_states: dict[str, Values | list[Values]]
     lead: Values
 
 
 def _near_a_switch(
     consequences: Callable, held: Candidate, rival: Candidate, bandwidth: Values, chance: Values | None
-) -> tuple:
-    """What follows from the best option, and both roads.
+) -> tuple[tuple, tuple, Values]:
+    """What follows from the best option and from its rival, and its lead.
 
-    Given a uniform `chance`, a household may waver to its rival.
+    Given a uniform `chance`, a household may waver, and the two change places.
     """
-    lead, mix = in_bandwidths(held.plan.value - rival.plan.value, bandwidth), switch
+    lead = in_bandwidths(held.plan.value - rival.plan.value, bandwidth)
     if chance is not None:
         wavers = stage((bandwidth > 0) & (chance < jax.nn.sigmoid(-lead)))
         swap = lambda a, b: jnp.where(wavers, a, b)
         held, rival = stage(jax.tree.map(swap, (rival, held), (held, rival)))
-        lead, mix = swap(-lead, lead), drawn_switch
-    both = consequences(held), consequences(rival)
-    one, other = ((columns["savings"], ends) for columns, _, ends in both)
-    return jax.tree.map(lambda a, b: mix(a, b, lead), *both), Roads(one, other, lead)
+        lead = swap(-lead, lead)
+    return consequences(held), consequences(rival), lead
 
 
 def act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Array | None) -> Conduct:
@@ -80,14 +79,18 @@ def act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Arr
         return columns, chosen, jax.tree.map(lambda x: jnp.broadcast_to(x, mu.shape), ends)
 
     best, *runner_up = decide(policy, states, mu, tastes)
-    scale = worth_of(policy, states, mu, best)
+    scale, rival = worth_of(policy, states, mu, best), None
     if runner_up and bandwidth is not None:
         chance = draws.get(waver_names(problem.period)[problem.status])
-        outcome, roads = _near_a_switch(consequences, best, runner_up[0], bandwidth * scale, chance)
-        roads = roads if TWIN in draws else None
+        outcome, other, lead = _near_a_switch(consequences, best, runner_up[0], bandwidth * scale, chance)
+        if TWIN in draws:
+            rival = Rival(Row(*other[:2]), other[2], lead)
+        else:
+            mix = switch if chance is None else drawn_switch
+            outcome = jax.tree.map(lambda a, b: mix(a, b, lead), outcome, other)
     else:
-        outcome, roads = consequences(best), None
+        outcome = consequences(best)
     columns, chosen, ends = outcome
     variables = problem.variables(states)
     columns = {name: variables[name] for name in problem.axes} | columns
-    return Conduct(columns, chosen, ends, scale, is_too_flat(problem, best.plan, scale), roads)
+    return Conduct(columns, chosen, ends, scale, is_too_flat(problem, best.plan, scale), rival)

@@ -23,7 +23,7 @@ from hhjax.engine.problem import Period
 from hhjax.engine.records import Record, blank_record
 from hhjax.engine.standing import Lives, Standing, begin, negotiate
 from hhjax.engine.tables import Tables, tables_at
-from hhjax.engine.twins import live_with_twins, with_blank_twins
+from hhjax.engine.twins import live_with_twins, with_blank_twin_record, with_blank_twins
 from hhjax.numerics.interpolation import pick
 from hhjax.numerics.staging import block_elements, when
 from hhjax.smoothing import Smoothing
@@ -192,7 +192,7 @@ def simulate_all(
         # Reverse mode holds one cell at a time, which is no saving where there is only one.
         keep = (SEARCH_RESULT, _STATES, *[BEST_VALUE] * values_are_small(model))
         step = recomputed(one_cell, keep) if len(slots[0]) > 1 else one_cell
-        return lax.scan(step, [blank] * (1 + waver), slots)
+        return lax.scan(step, [blank] * waver + [with_blank_twin_record(blank) if twins else blank], slots)
 
     slots = (seating.slot_cells, seating.members, seating.places, stored)
     (record, *wavering), (first_bad, last) = on_devices(work, seating.devices, common, slots)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.formulas import evaluate
-from hhjax.engine.conduct import Conduct, Roads, act
+from hhjax.engine.conduct import Conduct, Rival, act
 from hhjax.engine.draws import Draws, draw_name, with_normals
 from hhjax.engine.marriage import after_divorce, singles_of
 from hhjax.engine.policy import Policy
@@ -25,6 +25,7 @@ from hhjax.engine.records import (
     TOO_FLAT,
     TOO_RICH,
     Record,
+    Row,
     column_name,
     has_growth,
     in_debt,
@@ -45,6 +46,8 @@ class Fork(NamedTuple):
     states: States
     odds: Values
     stake: Values
+    row: Row
+    """What the runner-up changes in this period's record."""
 
 
 class _Turn(NamedTuple):
@@ -55,7 +58,7 @@ class _Turn(NamedTuple):
     next_states: States
     likelihood: Values
     growth: Values
-    fork: Fork | None = None
+    fork: Fork | None
 
 
 def _move_on(
@@ -82,11 +85,10 @@ def _move_on(
     return jax.tree.map(each, states), likelihood, each(growth)
 
 
-def _fork(problem: Problem, roads: Roads, draws: Draws) -> tuple[States, Values, Values, Fork]:
-    """`_move_on` without the jump, which is left to a twin."""
-    zeros, odds = jnp.zeros_like(roads.lead), lax.stop_gradient(jax.nn.sigmoid(-roads.lead))
-    fork = Fork(_move_on(problem, *roads.rival, draws)[0], odds, drawn_switch(zeros, zeros - 1, roads.lead))
-    return *_move_on(problem, *roads.held, draws), fork
+def _fork(problem: Problem, rival: Rival, draws: Draws) -> Fork:
+    zeros, odds = jnp.zeros_like(rival.lead), lax.stop_gradient(jax.nn.sigmoid(-rival.lead))
+    states = _move_on(problem, rival.row.columns["savings"], rival.end_states, draws)[0]
+    return Fork(states, odds, drawn_switch(zeros, zeros - 1, rival.lead), lax.stop_gradient(rival.row))
 
 
 def _flags(policy: Policy, conduct: Conduct) -> Array:
@@ -109,12 +111,9 @@ def _take_turn(
     def work() -> _Turn:
         conduct = act(policy, states, mu, draws, bandwidth)
         flags = _flags(policy, conduct)
-        moved = (
-            _move_on(policy.problem, conduct.columns["savings"], conduct.end_states, draws)
-            if conduct.roads is None
-            else _fork(policy.problem, conduct.roads, draws)
-        )
-        return _Turn(conduct.columns, conduct.chosen, conduct.scale, flags, *moved)
+        moved = _move_on(policy.problem, conduct.columns["savings"], conduct.end_states, draws)
+        fork = None if conduct.rival is None else _fork(policy.problem, conduct.rival, draws)
+        return _Turn(conduct.columns, conduct.chosen, conduct.scale, flags, *moved, fork)
 
     return jax.tree.map(lambda x: jnp.where(needed, x, 0), when(jnp.any(needed), work))
 
@@ -175,7 +174,11 @@ def live(
 def _fork_of(turn: _Turn, problem: Problem, in_status: Bool[Array, " households"]) -> dict[str, Fork]:
     if turn.fork is None:
         return {}
-    return {problem.status: Fork(turn.fork.states, turn.fork.odds * in_status, turn.fork.stake * in_status)}
+    fork, main = turn.fork, problem.period.main
+    if problem is not main:
+        named = lambda part: {column_name(name, problem.status[-1], main): x for name, x in part.items()}
+        fork = fork._replace(row=Row(*map(named, fork.row)))
+    return {problem.status: fork._replace(odds=fork.odds * in_status, stake=fork.stake * in_status)}
 
 
 def _as_single(own: Array, on_divorce: Array, married: Values, parting: Values) -> Array:

@@ -16,6 +16,13 @@ Values = Float[Array, "*rows"]
 NOT_FINITE, IN_DEBT, OFF_GRID, TOO_FLAT, TOO_RICH = 1, 2, 4, 8, 16
 
 
+class Row(NamedTuple):
+    """The part of a record that can jump with a choice."""
+
+    columns: dict[str, Values]
+    chosen: dict[str, list[Values]]
+
+
 class Record(NamedTuple):
     columns: dict[str, Values]
     chosen: dict[str, list[Values]]
@@ -24,6 +31,23 @@ class Record(NamedTuple):
     flags: Int[Array, "*rows"]
     number: Int[Array, "*rows"]
     """Whose record this is, counted from 1; an empty seat has 0."""
+    twin: "TwinRecord | None" = None
+
+    @property
+    def row(self) -> Row:
+        return Row(self.columns, self.chosen)
+
+
+class TwinRecord(NamedTuple):
+    """Of the twin that a household has as it leaves a period. See `engine.twins`."""
+
+    row: Row
+    odds: Values
+    stake: Values
+    is_new: Int[Array, "*rows"]
+    """One if the two parted in this period."""
+    without_jumps: Row
+    """The household's own row, whose derivative here is blind to its switching."""
 
 
 def in_debt(columns: Mapping[str, Any]) -> Any:

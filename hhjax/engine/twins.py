@@ -1,6 +1,7 @@
 """Twins, who live out the option that a wavering household did not take.
 
 A twin meets the same shocks, and each later difference between the two counts as part of the jump.
+Its rows are recorded too, for summaries that bend over the jump. See `numerics.jumps`.
 
 Without twins, a jump goes on as a derivative of the states. A discrete state has none, and the likelihood
 of its move is blind to a value that the household could not have reached, as retirement is for one who
@@ -23,7 +24,7 @@ from hhjax.engine.draws import TWIN, Draws
 from hhjax.engine.lives import Fork, live
 from hhjax.engine.policy import Policy
 from hhjax.engine.problem import Period
-from hhjax.engine.records import Record
+from hhjax.engine.records import Record, Row, TwinRecord
 from hhjax.engine.standing import Lives, Standing, Twin, negotiate
 from hhjax.numerics.smoothing import with_slope_of
 from hhjax.numerics.tracing import without_derivative
@@ -31,33 +32,48 @@ from hhjax.smoothing import Smoothing
 
 Values = Float[Array, " households"]
 
+# Below these odds a runner-up is as good as ruled out, and a summary need not make sense of its rows.
+_LEAST_ODDS = 1e-4
+
 
 def with_blank_twins(lives: Lives) -> Lives:
     zeros = jnp.zeros_like(lives.weight)
     return lives._replace(twin=Twin(lax.stop_gradient(lives), zeros, zeros))
 
 
-def _with_jumps(record: Record, of_twin: Record, twin: Twin) -> Record:
-    """`record`, with the derivative of its moving to the twin's."""
+def with_blank_twin_record(blank: Record) -> Record:
+    return blank._replace(twin=TwinRecord(blank.row, blank.weight, blank.weight, blank.flags, blank.row))
+
+
+def _with_jump(row: Row, to: Row, twin: Twin) -> Row:
+    """`row`, with the derivative of its moving to a twin's along a line."""
 
     def jump(own: Values, other: Values) -> Values:
         gap = lax.stop_gradient(jnp.where(twin.odds > 0, own - other, 0))
         return with_slope_of(own, own + twin.stake.astype(own.dtype) * gap)
 
-    columns, chosen = jax.tree.map(jump, (record.columns, record.chosen), (of_twin.columns, of_twin.chosen))
-    return record._replace(columns=columns, chosen=chosen)
+    return jax.tree.map(jump, row, to)
 
 
-def _keep_one(twin: Twin, lives: Lives, forks: Mapping[str, Fork], chance: Values) -> Twin:
-    """A household has room for one twin. It is drawn by its odds, and its stake stands for all."""
-    total = twin.odds + sum(fork.odds for fork in forks.values())
-    kept, passed = twin, twin.odds
-    for status, fork in forks.items():
-        new = Twin(lives._replace(states=lives.states | {status: fork.states}), fork.odds, fork.stake)
-        taken = (chance * total >= passed) & (fork.odds > 0)
-        kept, passed = jax.tree.map(partial(jnp.where, taken), new, kept), passed + fork.odds
+def _born_at(fork: Fork, status: str, lives: Lives, own: Row) -> tuple[Twin, Row]:
+    row = Row(own.columns | fork.row.columns, own.chosen | fork.row.chosen)
+    twin = Twin(lives._replace(states=lives.states | {status: fork.states}), fork.odds, fork.stake)
+    return twin, jax.tree.map(lambda x, like: x.astype(like.dtype), row, own)
+
+
+def _keep_one(twins: list[tuple[Twin, Row]], chance: Values) -> tuple[Twin, Row, Array]:
+    """A household has room for one twin. It is drawn by its odds, and its stake stands for all.
+
+    The last result says where that is not the first of `twins`.
+    """
+    (kept, row), total = twins[0], sum(twin.odds for twin, _ in twins)
+    passed, is_new = kept.odds, jnp.zeros(chance.shape, jnp.int8)
+    for new, new_row in twins[1:]:
+        taken = (chance * total >= passed) & (new.odds > 0)
+        kept, row = jax.tree.map(partial(jnp.where, taken), (new, new_row), (kept, row))
+        passed, is_new = passed + new.odds, is_new | taken
     share = jnp.where(kept.odds > 0, kept.odds, 1) / jnp.where(kept.odds > 0, total, 1)
-    return Twin(lax.stop_gradient(kept.lives), total, kept.stake / share)
+    return Twin(lax.stop_gradient(kept.lives), passed, kept.stake / share), lax.stop_gradient(row), is_new
 
 
 def live_with_twins(
@@ -79,5 +95,20 @@ def live_with_twins(
 
     lives, record, forks = live(period, policies, standing, draws, smoothing)
     later, of_twin = without_derivative(live_as_twin)
-    kept = _keep_one(twin._replace(lives=later), lives, forks, draws[TWIN])
-    return lives._replace(twin=kept), _with_jumps(record, of_twin, twin)
+    twins = [(twin._replace(lives=later), of_twin.row)]
+    twins += [_born_at(fork, status, lives, record.row) for status, fork in forks.items()]
+    own = record.row
+    for each, row in twins:
+        own = _with_jump(own, row, each)
+    kept, row, is_new = _keep_one(twins, draws[TWIN])
+    noted = TwinRecord(row, kept.odds, kept.stake, is_new, record.row)
+    return lives._replace(twin=kept), record._replace(columns=own.columns, chosen=own.chosen, twin=noted)
+
+
+def last_twins(record: Record) -> tuple[Row, Float[Array, "households 1"]]:
+    """From a record by household: the whole life of the twin that each ends with, and its stake."""
+    twin = record.twin
+    assert twin is not None
+    t = jnp.arange(twin.is_new.shape[1])
+    parted = (t >= jnp.max(t * twin.is_new, axis=1, keepdims=True)) & (twin.odds[:, -1:] > _LEAST_ODDS)
+    return jax.tree.map(partial(jnp.where, parted), twin.row, record.row), twin.stake[:, -1:]

@@ -1,0 +1,78 @@
+"""Derivatives of a summary that count each household's jump whole, however the summary bends.
+
+A column's own derivative follows jumps along straight lines. That suits a mean, but not a logarithm,
+a quantile or a comparison. Each household has a twin, to which one of its jumps leads, drawn to stand
+for all. A weighted statistic can count that jump whole, as weight that passes from twin to household.
+For that it needs the twin's row, so the summary runs on several versions of the panel at once.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from hhjax.numerics.smoothing import with_slope_of
+
+Rows = Float[Array, "*pooled households periods"]
+Stake = Float[Array, "households 1"]
+Scalar = Float[Array, ""]
+Statistic = Callable[[Rows, Rows], Scalar]
+Result = TypeVar("Result")
+
+_VERSIONS = "versions of the panel"
+# The first three hold the households' own values, and are named for the lines in their derivatives.
+_ALL_LINES, _ALL_BUT_THE_TWINS, _NO_LINES, _TWIN = range(4)
+# One household in so many is its own twin, as a control.
+_CONTROL = 64
+
+
+def beside_twins(
+    summarise: Callable[[Any, Stake], Result], own: Any, without_jumps: Any, twins: Any, stake: Stake
+) -> Result:
+    """`summarise(own, stake)`, within which `with_whole_jumps` works.
+
+    `stake` is zero, with the derivative by which a household's lead over its twin counts.
+    """
+    has_twin = jnp.arange(len(stake))[:, None] % _CONTROL > 0
+    stake = stake * has_twin * _CONTROL / (_CONTROL - 1)
+
+    def versions(x: Rows, plain: Rows, of_twin: Rows) -> Array:
+        of_twin = lax.stop_gradient(jnp.where(has_twin, of_twin, x))
+        line = stake.astype(x.dtype) * lax.stop_gradient(x - of_twin)
+        return jnp.stack([x, with_slope_of(x, x - line), with_slope_of(x, plain), of_twin])
+
+    stacked = jax.tree.map(versions, own, without_jumps, twins)
+    each = jax.vmap(summarise, (0, None), axis_name=_VERSIONS)(stacked, stake)
+    return jax.tree.map(lambda x: x[_ALL_LINES], each)
+
+
+def _controls_agree(versions: Array) -> Bool[Array, ""]:
+    controls = lax.stop_gradient(versions)[..., ::_CONTROL, :]
+    own, twin = controls[_NO_LINES], controls[_TWIN]
+    return jnp.sum(jnp.abs(own - twin)) <= 1e-5 * jnp.sum(jnp.abs(own))
+
+
+def _leads(statistic: Statistic, x: Array, weight: Array) -> Float[Array, " households"]:
+    """How much more each household adds to the statistic than its twin would. Both lead with that pair."""
+    # A twin may hold what no household does, such as the log of zero. That must not spoil the rest.
+    x, weight = (jnp.where(jnp.isfinite(x * weight), a, a[0]) for a in (x, weight))
+    own, twin = jax.grad(statistic, 1)(x, weight.at[1].set(0)) * weight
+    return jnp.sum((own - twin).reshape(-1, *x.shape[-2:]), axis=(0, 2))
+
+
+def with_whole_jumps(statistic: Statistic, x: Rows, weight: Rows, stake: Stake, keep_lines: bool) -> Scalar:
+    """`statistic(x, weight)` of the households' own rows, in a summary that runs `beside_twins`.
+
+    With `keep_lines`, the twin only corrects the lines of all jumps. That is less noisy for a
+    statistic that is nearly linear, and far more for one that rests on a few rows.
+    """
+    x, weight = (lax.all_gather(a, _VERSIONS) for a in (x, weight))
+    # A row that draws on other households, as x / jnp.mean(x) does, has no twin: there they have all jumped.
+    has_twin = _controls_agree(x) & _controls_agree(weight)
+    version = _ALL_BUT_THE_TWINS if keep_lines else _NO_LINES
+    found = statistic(*(jnp.where(has_twin, a[version], a[_ALL_LINES]) for a in (x, weight)))
+    leads = _leads(statistic, *lax.stop_gradient((x[_NO_LINES:], weight[_NO_LINES:])))
+    return with_slope_of(found, found + jnp.sum(jnp.where(has_twin, leads, 0) * stake[:, 0]))
