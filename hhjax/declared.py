@@ -60,7 +60,7 @@ from hhjax.engine.records import (
 from hhjax.engine.standing import Lives
 from hhjax.engine.tables import Tables
 from hhjax.engine.twins import last_twins
-from hhjax.engine.wavering import wavering_for_slopes
+from hhjax.engine.wavering import simulate_for_moments
 from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
 from hhjax.numerics.compiler import warn_of_faulty_sums
@@ -275,12 +275,28 @@ def checked_panel(model: Model, record: Record, population: Population, smoothin
     return _panel(model, record, population, smoothing)
 
 
-def _solve_and_summarise(
-    summary: Summary | None, progress: bool, inputs: tuple, for_slopes: Smoothing | None, waver: bool
-) -> tuple[Moments, dict[str, Array], Array]:
-    model, tables, population, key, smoothing = inputs
+def _solve_and_simulate(progress: bool, inputs: tuple, smoothing: Smoothing | None, waver: bool) -> Simulated:
+    model, tables, population, key = inputs
     solve_now, seating, given = partial(_solve_and_tick, progress), population.seating, population.given
-    simulated = simulate_all(model, tables, solve_now, None, seating, given, key, for_slopes, waver=waver)
+    return simulate_all(model, tables, solve_now, None, seating, given, key, smoothing, waver=waver)
+
+
+@partial(jax.jit, static_argnames=("summary", "progress", "differentiable"))
+def _moments(
+    model: Model,
+    tables: dict[str, Tables],
+    population: Population,
+    key: Array,
+    smoothing: Smoothing,
+    summary: Summary | None,
+    progress: bool,
+    differentiable: bool,
+) -> tuple[Moments, dict[str, Array], Array]:
+    inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress)
+    if differentiable and waver_names(Period(model, 0, 0)):
+        simulated = simulate_for_moments(inputs, smoothing, simulate=run, twins=outline(model).has_twins)
+    else:
+        simulated = run(inputs, smoothing if differentiable else None, waver=False)
     record, first_bad = _unseat(simulated.record, population), simulated.first_bad
     sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT | TOO_RICH))
     sound &= ~are_too_many(record.flags & TOO_FLAT > 0)
@@ -300,24 +316,6 @@ def _solve_and_summarise(
         stand_ins = moments_of(_unseat(simulated.wavering, population))
         found = {name: with_slope_of(x, stand_ins[name]) for name, x in found.items()}
     return found, first_bad, record.flags
-
-
-@partial(jax.jit, static_argnames=("summary", "progress", "differentiable"))
-def _moments(
-    model: Model,
-    tables: dict[str, Tables],
-    population: Population,
-    key: Array,
-    smoothing: Smoothing,
-    summary: Summary | None,
-    progress: bool,
-    differentiable: bool,
-) -> tuple[Moments, dict[str, Array], Array]:
-    inputs = (model, tables, population, key, smoothing)
-    run = partial(_solve_and_summarise, summary, progress)
-    if differentiable and waver_names(Period(model, 0, 0)):
-        return wavering_for_slopes(inputs, smoothing, run=run)
-    return run(inputs, smoothing if differentiable else None, waver=False)
 
 
 def _code(

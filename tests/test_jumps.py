@@ -68,6 +68,15 @@ def test_what_a_summary_works_out_across_households_by_itself_keeps_its_lines():
     assert_allclose(slope(summary), jax.jacfwd(lambda h: summary(panel_of(along_lines(h))))(0.0), atol=1e-12)
 
 
+def test_a_summary_that_cannot_be_mapped_keeps_its_lines():
+    def summary(panel):
+        x = panel["x"]
+        median = jax.pure_callback(np.median, jax.ShapeDtypeStruct((), float), jax.lax.stop_gradient(x))
+        return panel.mean(x) / median
+
+    assert_allclose(slope(summary), np.mean(DRIFT + STAKE * (OWN - TWIN)) / np.median(OWN), rtol=1e-12)
+
+
 def test_a_twin_with_no_logarithm_leaves_the_derivative_finite():
     twins = np.where(np.arange(N)[:, None] == 5, 0, TWIN)
     assert np.isfinite(slope(lambda panel: panel.mean(jnp.log(panel["x"])), twins=twins))

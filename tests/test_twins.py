@@ -77,6 +77,7 @@ def closed_form(effort, sigma, recall):
         "exits by lead": exits,
         "years of work": working.sum(),
         "by comparison": share,
+        "cost": effort * share,
         "variance of logs": share * (1 - share) * np.log(0.4) ** 2,
         "three years running": chances[:3].prod(),
         "share": 0.8 * (1 - share),
@@ -86,8 +87,10 @@ def closed_form(effort, sigma, recall):
 
 def simulate(effort, sigma, recall, n):
     model = Retiree(effort=effort, sigma=sigma, recall=recall)
+    # A summary may close over what is being differentiated.
+    summary = lambda panel: model.moments(panel) | {"cost": panel.mean(effort * panel["work"])}
     # Taste shocks spread households out, so a wide kernel is little biased.
-    return hhjax.moments(model, n=n, smoothing=hhjax.Smoothing(choice=0.04))
+    return hhjax.moments(model, n=n, summary=summary, smoothing=hhjax.Smoothing(choice=0.04))
 
 
 # Without recall, few households are left to retire late, and the rate of exits is noisy.

@@ -13,15 +13,22 @@ from typing import Any
 
 import equinox as eqx
 
+from hhjax.engine.forward import Simulated
+from hhjax.engine.twins import with_blank_twin_record
 from hhjax.smoothing import Smoothing
 
 
 @eqx.filter_custom_jvp
-def wavering_for_slopes(inputs: Any, smoothing: Smoothing, *, run: Callable[..., Any]) -> Any:
-    """`run(inputs, smoothing, waver)`, in which households waver only if a derivative is taken."""
-    return run(inputs, None, waver=False)
+def simulate_for_moments(
+    inputs: Any, smoothing: Smoothing, *, simulate: Callable[..., Simulated], twins: bool
+) -> Simulated:
+    """`simulate(inputs, smoothing, waver)`. Without a derivative, the exact record stands for both."""
+    exact = simulate(inputs, None, waver=False)
+    return exact._replace(wavering=with_blank_twin_record(exact.record) if twins else exact.record)
 
 
-@wavering_for_slopes.def_jvp
-def _both(primals: tuple, tangents: tuple, *, run: Callable[..., Any]) -> tuple[Any, Any]:
-    return eqx.filter_jvp(partial(run, waver=True), primals, tangents)
+@simulate_for_moments.def_jvp
+def _both(
+    primals: tuple, tangents: tuple, *, simulate: Callable[..., Simulated], twins: bool
+) -> tuple[Simulated, Any]:
+    return eqx.filter_jvp(partial(simulate, waver=True), primals, tangents)

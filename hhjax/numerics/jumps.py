@@ -30,7 +30,7 @@ _CONTROL = 64
 
 
 def beside_twins(
-    summarise: Callable[[Any, Stake], Result], own: Any, without_jumps: Any, twins: Any, stake: Stake
+    summarise: Callable[[Any, Stake | None], Result], own: Any, without_jumps: Any, twins: Any, stake: Stake
 ) -> Result:
     """`summarise(own, stake)`, within which `with_whole_jumps` works.
 
@@ -45,7 +45,10 @@ def beside_twins(
         return jnp.stack([x, with_slope_of(x, x - line), with_slope_of(x, plain), of_twin])
 
     stacked = jax.tree.map(versions, own, without_jumps, twins)
-    each = jax.vmap(summarise, (0, None), axis_name=_VERSIONS)(stacked, stake)
+    try:
+        each = jax.vmap(summarise, (0, None), axis_name=_VERSIONS)(stacked, stake)
+    except NotImplementedError:  # A summary that vmap cannot take, as with some callbacks, keeps its lines.
+        return summarise(own, None)
     return jax.tree.map(lambda x: x[_ALL_LINES], each)
 
 
