@@ -1,12 +1,16 @@
-"""Derivatives of moments of working wives' earnings, written in two ways, beside central differences.
+"""Derivatives of moments of working wives' earnings, written in two ways, with and without twins.
 
-TimeAllocation with 20 periods, the coarse grids and 20,000 households. Slopes are in a parameter's log.
+TimeAllocation with 20 periods, the coarse grids and 20,000 households. Slopes are in a parameter's log,
+and are shown as shares of central differences of ±5%. Both are means over the seeds.
 """
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from measure import peak_gib, timed
 
 import hhjax
 from hhjax.models import TimeAllocation
@@ -15,6 +19,7 @@ from hhjax.models.time_allocation import HOURS, SKILLS
 hhjax.setup(precision=64, cores=2)
 
 MODEL, FREE = TimeAllocation(T=20).with_grids(**TimeAllocation.coarse_grids), ("lambda_w", "gamma_w", "phi_w")
+SEEDS = range(6)
 
 
 def summary(panel):
@@ -36,17 +41,25 @@ def summary(panel):
     return found
 
 
-def moments(logs):
+def moments(logs, seed, twins=None):
     moved = {name: getattr(MODEL, name) * jnp.exp(x) for name, x in zip(FREE, logs, strict=True)}
-    return hhjax.moments(MODEL.replace(**moved), n=20_000, summary=summary)
+    smoothing = hhjax.Smoothing(twins=twins)
+    return hhjax.moments(MODEL.replace(**moved), n=20_000, seed=seed, summary=summary, smoothing=smoothing)
 
 
-def difference(move):
-    up, down = (pd.Series(moments(x), dtype=float) for x in (move, -move))
-    return (up - down) / (2 * move.sum())
+def differences(width):
+    at = lambda logs: pd.DataFrame([moments(logs, seed) for seed in SEEDS], dtype=float).mean()
+    moves = zip(FREE, width * np.eye(len(FREE)), strict=True)
+    return pd.DataFrame({name: (at(move) - at(-move)) / (2 * width) for name, move in moves}).T.stack()
 
 
-slopes = pd.DataFrame(jax.jit(jax.jacfwd(moments))(np.zeros(len(FREE))), FREE, dtype=float)
-for name, move in zip(FREE, np.eye(len(FREE)), strict=True):
-    table = {"derivative": slopes.loc[name], "±2%": difference(0.02 * move), "±5%": difference(0.05 * move)}
-    print(f"{name}\n{pd.DataFrame(table).round(3)}\n", flush=True)
+jacobian = jax.jit(jax.jacfwd(moments), static_argnums=2)
+wide = differences(0.05)
+shares = {"±2%": differences(0.02) / wide}
+for twins in (False, True):
+    runs = [timed(partial(jacobian, np.zeros(len(FREE)), seed, twins)) for seed in SEEDS]
+    slopes = pd.concat([pd.DataFrame(found, FREE, dtype=float).stack() / wide for found, _ in runs], axis=1)
+    shares |= {f"twins {twins}": slopes.mean(axis=1), f"its sd, {twins}": slopes.std(axis=1)}
+    first, *again = (seconds for _, seconds in runs)
+    print(f"twins={twins}: {first:.0f} s at first, then {np.median(again):.1f} s; peak {peak_gib():.1f} GiB")
+print(pd.DataFrame(shares).swaplevel().sort_index().round(2).to_string())

@@ -59,7 +59,7 @@ from hhjax.engine.records import (
 )
 from hhjax.engine.standing import Lives
 from hhjax.engine.tables import Tables
-from hhjax.engine.twins import last_twins
+from hhjax.engine.twins import has_twins, last_twins
 from hhjax.engine.wavering import simulate_for_moments
 from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
@@ -166,10 +166,14 @@ class Engine(Solver):
     def columns_that_fit(self, model: Model, households: int) -> int:
         return columns_that_fit(model, households)
 
+    def has_twins(self, model: Model, smoothing: Smoothing, summary: Summary | None) -> bool:
+        return has_twins(model, smoothing, summary)
+
     def fingerprint_of_slopes(
         self, model: Model, population: Population, smoothing: Smoothing, summary: Summary | None
     ) -> str:
-        return f"{outline(model)} {_code(model, population, smoothing, summary, slopes=True)}"
+        code = _code(model, population, smoothing, summary, slopes=True)
+        return f"{outline(model)} {has_twins(model, smoothing, summary)} {code}"
 
 
 def solver_of(model: Any) -> Solver:
@@ -275,10 +279,10 @@ def checked_panel(model: Model, record: Record, population: Population, smoothin
     return _panel(model, record, population, smoothing)
 
 
-def _solve_and_simulate(progress: bool, inputs: tuple, smoothing: Smoothing | None, waver: bool) -> Simulated:
+def _solve_and_simulate(progress: bool, inputs: tuple, smoothing: Smoothing | None, **how: Any) -> Simulated:
     model, tables, population, key = inputs
     solve_now, seating, given = partial(_solve_and_tick, progress), population.seating, population.given
-    return simulate_all(model, tables, solve_now, None, seating, given, key, smoothing, waver=waver)
+    return simulate_all(model, tables, solve_now, None, seating, given, key, smoothing, **how)
 
 
 @partial(jax.jit, static_argnames=("summary", "progress", "differentiable"))
@@ -294,9 +298,10 @@ def _moments(
 ) -> tuple[Moments, dict[str, Array], Array]:
     inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress)
     if differentiable and waver_names(Period(model, 0, 0)):
-        simulated = simulate_for_moments(inputs, smoothing, simulate=run, twins=outline(model).has_twins)
+        twins = has_twins(model, smoothing, summary)
+        simulated = simulate_for_moments(inputs, smoothing, simulate=run, twins=twins)
     else:
-        simulated = run(inputs, smoothing if differentiable else None, waver=False)
+        simulated = run(inputs, smoothing if differentiable else None)
     record, first_bad = _unseat(simulated.record, population), simulated.first_bad
     sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT | TOO_RICH))
     sound &= ~are_too_many(record.flags & TOO_FLAT > 0)

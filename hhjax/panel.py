@@ -61,8 +61,8 @@ class Panel(eqx.Module):
 
     Write moments with `mean`, `variance`, `quantile`, `indicator` and `share_below`, and
     combine conditions by multiplying. These leave out the dead and have useful
-    derivatives, which a comparison such as `panel["l_w"] > 0` may not. With marriage, take logs,
-    variances and quantiles of a column that does not jump with a choice, such as the wage and not earnings.
+    derivatives, which a comparison such as `panel["l_w"] > 0` may not. A log, variance or quantile
+    of a column that jumps at a wedding or divorce has a biased derivative: condition on the status.
     """
 
     model: Model

@@ -10,6 +10,8 @@ from hhjax.numerics.tracing import is_traced
 
 Scalar = Any  # a float, or a traced number
 
+_BANDWIDTHS = ("choice", "divorce", "quantile")
+
 
 class Smoothing(eqx.Module):
     """Bandwidths for derivatives. They never change a value.
@@ -22,23 +24,36 @@ class Smoothing(eqx.Module):
         divorce: For marrying and divorcing, in the same unit.
         quantile: The share of observations on either side that the derivative of a quantile or
             a `share_below` sees. It narrows in the outer tenths of a distribution.
+        twins: In a declared model with marriage, whether `moments` and `calibrate` count each jump between
+            options whole, as a log, variance or quantile of earnings needs. False saves time and memory,
+            and suits means. None is True, but for TimeAllocation's own moments. Declared models
+            without marriage, or in which a choice decides a Markov move, always have twins.
     """
 
     choice: Scalar = 0.01
     divorce: Scalar = 0.1
     quantile: Scalar = 0.01
+    twins: bool | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        for name in ("choice", "divorce", "quantile"):
+        for name in _BANDWIDTHS:
             value = getattr(self, name)
             if not is_traced(value) and not (np.ndim(value) == 0 and 0 <= value < np.inf):
                 raise InputError(f"Smoothing {name} must be a number of at least 0, not {value!r}.")
+        if not isinstance(self.twins, bool | None):
+            raise InputError(f"Smoothing twins must be True, False or None, not {self.twins!r}.")
 
 
 def as_smoothing(smoothing: Smoothing | bool) -> Smoothing:
     """True means the defaults and False plain autodiff."""
     if isinstance(smoothing, bool):
-        return Smoothing() if smoothing else Smoothing(choice=0.0, divorce=0.0, quantile=0.0)
+        return Smoothing() if smoothing else Smoothing(choice=0.0, divorce=0.0, quantile=0.0, twins=False)
     if not isinstance(smoothing, Smoothing):
         raise InputError(f"smoothing must be True, False or a hhjax.Smoothing, not {smoothing!r}.")
     return smoothing
+
+
+def as_record(smoothing: Smoothing) -> dict[str, Any]:
+    """For a file. `twins` stands only where it acts, so that other records match those of any release."""
+    names = _BANDWIDTHS if smoothing.twins is None or smoothing.choice == 0 else (*_BANDWIDTHS, "twins")
+    return {name: getattr(smoothing, name) for name in names}

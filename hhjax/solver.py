@@ -118,6 +118,10 @@ class Solver(ABC):
         """How many columns of the moments' Jacobian to take at once."""
         return 16
 
+    def has_twins(self, model: Any, smoothing: Smoothing, summary: Summary | None) -> bool:
+        """Whether each household has a twin beside it while the moments are differentiated."""
+        return False
+
     def fingerprint_of_slopes(
         self, model: Any, population: Population, smoothing: Smoothing, summary: Summary | None
     ) -> str | None:

@@ -9,6 +9,7 @@ import pytest
 from cases import assert_within, load
 
 import hhjax
+from hhjax.batch.job import make_job
 from hhjax.batch.runfile import read_settings
 from hhjax.cli import _printing_to, main
 from hhjax.models import TimeAllocation
@@ -122,6 +123,12 @@ def test_a_calibration_that_stops_early_has_status_1_and_a_one_line_warning(proj
     assert not hhjax.load(tmp_path / "result.hhjax").converged
 
 
+def test_a_run_file_sets_the_smoothing(tmp_path):
+    (tmp_path / "job.toml").write_text("[calibrate]\nsmoothing = { divorce = 0, twins = false }")
+    job = make_job(read_settings(str(tmp_path / "job.toml")))
+    assert job.calibration["smoothing"] == hhjax.Smoothing(divorce=0, twins=False)
+
+
 def test_a_misspelt_target_gets_a_suggestion(project, command):
     (project / "typo.csv").write_text("moment,value\nfrist_C,1\n")
     (project / "typo.toml").write_text(JOB.replace("targets.csv", "typo.csv").replace('"out"', '"typo"'))
@@ -175,6 +182,7 @@ def test_run_files_as_windows_saves_them(tmp_path, encoding):
         ('n = "many"', "must be a whole number"),
         ("seed = true", "must be a whole number"),
         ("[parameters]\nrho = -1", "rho is -1.0, but must be above 0"),
+        ("[calibrate]\nsmoothing = { twin = 1 }", "Did you mean 'twins'"),
         ("n = ", "not valid TOML"),
         ("n\xa0= 5", r"(at line 1, column 2), in 'n\udca0= 5'"),
         ('output = "Søren"', "not UTF-8"),

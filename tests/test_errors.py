@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import hhjax
-from hhjax.models import BufferStock, TimeAllocation
+from hhjax.models import BufferStock, Pension, TimeAllocation
 
 
 @pytest.mark.parametrize(
@@ -48,6 +48,13 @@ def test_bad_parameters(parameters, message):
 def test_bad_grids(grids, message):
     with pytest.raises(hhjax.InputError, match=message):
         TimeAllocation().with_grids(**grids)
+
+
+def test_twins_that_cannot_be_had_are_refused():
+    with pytest.raises(hhjax.InputError, match="twins must be True, False or None, not 'no'"):
+        hhjax.Smoothing(twins="no")
+    with pytest.raises(hhjax.InputError, match="Pension has a solver of its own, without twins"):
+        hhjax.moments(Pension(), smoothing=hhjax.Smoothing(twins=True))
 
 
 def test_what_cannot_fit_is_refused_with_its_size():

@@ -141,7 +141,7 @@ def test_a_panel_keeps_its_choices_statuses_and_deaths(path):
     panel = make_panel(
         Saver(),
         {"married": married, "l": hours, "c/C": hours + 1, "type": np.array([[0], [1]])},
-        hhjax.Smoothing(choice=0.3),
+        hhjax.Smoothing(choice=0.3, twins=False),
         weight=np.array([[1.0, 1], [1, 0]]),
         first_age=25,
         choices={"l": (np.array([[0, 0.5]] * 2), [1.0 * (hours == 0), 0.5 * (hours > 0)])},

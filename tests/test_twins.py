@@ -202,3 +202,132 @@ class RetiringCouple(hhjax.Model):
 def test_twins_follow_couples_and_the_divorced():
     slopes, wide = slopes_and_differences(RetiringCouple(), 50_000, range(2))
     assert_allclose(slopes.mean(axis=0), wide, rtol=0.1)
+
+
+class StrainedCouple(hhjax.Model):
+    """Nobody saves, so the chances of work are logits. A wife's work in period 0 ends the marriage."""
+
+    effort: float = 1.1
+
+    def declare(self):
+        log = lambda C: jnp.log(C)
+        assets = lambda budget: hhjax.Assets("A", np.linspace(0, 1, 5), resources=budget)
+        worker = partial(
+            hhjax.Household, choices={"work": [0, 1]}, taste_shock=0.3, consumption_range=(0.1, 10)
+        )
+        couple = worker(
+            assets=assets(lambda A, work: 0.01 * A + 0.4 + 0.6 * work),
+            states={"strain": hhjax.Continuous(np.array([0.0, 1.0]), drift=lambda work: work)},
+            utility=lambda C: (log(C), log(C)),
+            bonus=lambda work, strain: (0.2 - self.effort * work - 9 * strain,) * 2,
+        )
+        woman = worker(
+            assets=assets(lambda A, work: 0.01 * A + 0.2 + 0.6 * work),
+            utility=log,
+            bonus=lambda work: -self.effort * work,
+        )
+        man = hhjax.Household(
+            assets=assets(lambda A: 0.01 * A + 0.5), utility=log, consumption_range=(0.1, 10)
+        )
+        return hhjax.Economy(
+            periods=2,
+            discount=BETA,
+            household=couple,
+            marriage=hhjax.Marriage(single_w=woman, single_m=man, mu=np.linspace(0.1, 0.9, 3)),
+            initial=lambda draw: {"A": 0.0, "strain": 0.0, "mu": 0.5, "married": 0.5},
+        )
+
+    def moments(self, panel):
+        married, C, last = panel["married"], panel["C"], panel.aged(1, 1)
+        spread = np.linspace(0, 0.5, panel.shape[0])[:, None]
+        return {
+            "married": panel.mean(married, where=last),
+            "wives' variance of logs": panel.variance(jnp.log(C), where=married * last),
+            "wives' quantile": panel.quantile(C + spread, 0.3, where=married * last),
+            "singles' mean of logs": panel.mean(jnp.log(panel["C_single_w"]), where=1 - married),
+            "without a helper": jnp.mean(((1 - married) * panel["C_single_w"])[:, 1]),
+        }
+
+
+def strained_couple(effort):
+    logit = lambda gain: jax.nn.sigmoid((gain - effort) / 0.3)
+    value = lambda idle, working: 0.3 * jnp.logaddexp(np.log(idle) / 0.3, (np.log(working) - effort) / 0.3)
+    loss = 0.2 + value(0.4, 1) - (value(0.2, 0.8) + np.log(0.5)) / 2
+    married, wife, single = 0.5 * (1 - logit(np.log(2.5) - BETA * loss)), logit(np.log(2.5)), logit(np.log(4))
+    return {
+        "married": married,
+        "wives' variance of logs": wife * (1 - wife) * np.log(2.5) ** 2,
+        "wives' quantile": 0.4 + 0.5 * 0.3 / (1 - wife),
+        "singles' mean of logs": np.log(0.2) + single * np.log(4),
+        "without a helper": (1 - married) * (0.2 + 0.6 * single),
+    }
+
+
+def test_a_model_with_marriage_counts_jumps_whole_and_sees_them_end_in_divorce():
+    # Nobody is on the margin of divorce.
+    smoothing = hhjax.Smoothing(choice=0.04, divorce=0)
+    simulated = lambda effort: hhjax.moments(StrainedCouple(effort=effort), n=600_000, smoothing=smoothing)
+    with_slopes = lambda f: jax.jit(lambda effort: jax.jvp(f, (effort,), (1.0,)))(1.1)
+    (values, slopes), (exact_values, exact_slopes) = map(with_slopes, (simulated, strained_couple))
+    for name in exact_values:
+        assert_allclose(values[name], exact_values[name], rtol=0.01, err_msg=name)
+        assert_allclose(slopes[name], exact_slopes[name], rtol=0.05, err_msg=name)
+
+
+class WorkingCouple(hhjax.Model):
+    """She works none, half or all of the time, married or not, and singles meet."""
+
+    effort: float = 0.5
+
+    def declare(self):
+        def household(income, wage, **own):
+            budget = lambda A, l: 1.03 * A + income + wage * l
+            return hhjax.Household(
+                assets=hhjax.Assets("A", 10 * np.linspace(0, 1, 25) ** 2, resources=budget),
+                choices={"l": [0, 0.5, 1]},
+                consumption_range=(0.05, 30),
+                **own,
+            )
+
+        cost = lambda l: 2 * self.effort * l**2
+        psi = hhjax.Continuous(np.linspace(-3, 3, 9), shock=lambda x, z: x + 0.3 * z, resolution=33)
+        couple = household(
+            0.8,
+            1.0,
+            states={"psi": psi},
+            spending=("c_w", "c_m"),
+            utility=lambda c_w, c_m: (jnp.log(c_w), jnp.log(c_m)),
+            bonus=lambda psi, l: (psi - cost(l), psi),
+            taste_shock=0.1,
+        )
+        log = lambda C: jnp.log(C)
+        woman = household(0.3, 1.0, utility=log, bonus=lambda l: -cost(l), taste_shock=0.1)
+        assets = hhjax.Assets("A", 10 * np.linspace(0, 1, 25) ** 2, resources=lambda A: 1.03 * A + 0.5)
+        man = hhjax.Household(assets=assets, utility=log, consumption_range=(0.05, 30))
+        marriage = hhjax.Marriage(
+            single_w=woman,
+            single_m=man,
+            mu=np.linspace(0.05, 0.95, 11),
+            meeting=hhjax.Meeting(probability=0.2, shocks=("z",), couple={"psi": lambda z: 0.2 + 0.3 * z}),
+        )
+        initial = lambda draw: {"A": 4 * draw.uniform(), "psi": 0.1 + 0.3 * draw.normal()}
+        return hhjax.Economy(
+            periods=8, discount=0.96, survival=0.98, household=couple, marriage=marriage, initial=initial
+        )
+
+    def moments(self, panel):
+        married = panel["married"]
+        wives, singles = (jnp.log(0.1 + panel[name]) for name in ("l", "l_single_w"))
+        return {
+            "wives' mean of logs": panel.mean(wives, where=married),
+            "wives' variance of logs": panel.variance(wives, where=married),
+            "singles' mean of logs": panel.mean(singles, where=1 - married),
+            "singles' variance of logs": panel.variance(singles, where=1 - married),
+        }
+
+
+@pytest.mark.slow
+def test_logs_of_hours_through_divorces_weddings_and_deaths():
+    slopes, wide = slopes_and_differences(WorkingCouple(), 50_000, range(4))
+    # One seed's slope of a variance has a standard deviation of 0.07. Without twins it is off by 0.9 or more.
+    assert_allclose(slopes.mean(axis=0), wide, rtol=0.05, atol=0.1)

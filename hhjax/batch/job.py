@@ -12,6 +12,7 @@ from hhjax import models
 from hhjax.declaration.model import Model
 from hhjax.errors import InputError, unknown
 from hhjax.estimation.targets import read_targets, us_targets
+from hhjax.smoothing import Smoothing
 from hhjax.solver import DEFAULT_HOUSEHOLDS
 
 
@@ -68,6 +69,8 @@ def make_job(settings: Mapping[str, Any]) -> Job:
     cls = model_class(settings.get("model", "TimeAllocation"), settings["folder"])
     model = cls(**settings.get("parameters", {})).with_grids(**settings.get("grids", {}))
     calibration = dict(settings["calibrate"])
+    if isinstance(smoothing := calibration.get("smoothing"), dict):
+        calibration["smoothing"] = Smoothing(**smoothing)
     if isinstance(model, models.TimeAllocation):
         calibration.setdefault("free", model.calibrated)
     if targets is None and cls.moments is models.TimeAllocation.moments:

@@ -29,10 +29,12 @@ _CALIBRATE_KEYS: dict[str, tuple[type, ...]] = {
     "weights": (str, dict),
     "starts": (int, list),
     "coarse": (bool, dict),
+    "smoothing": (bool, dict),
     "max_steps": (int,),
     "tolerance": (float,),
     "checkpoint": (str,),
 }
+_SMOOTHING_KEYS = {**dict.fromkeys(("choice", "divorce", "quantile"), (float, int)), "twins": (bool,)}
 _KINDS = {
     str: "text in quotes",
     int: "a whole number",
@@ -99,6 +101,8 @@ def read_settings(path: str | None) -> dict[str, Any]:
     settings = _checked({} if file is None else _parse(file), _KEYS, f"in {file}")
     folder = settings["folder"] = Path() if file is None else file.parent
     settings["calibrate"] = _checked(settings.get("calibrate", {}), _CALIBRATE_KEYS, "under [calibrate]")
+    if isinstance(smoothing := settings["calibrate"].get("smoothing"), dict):
+        _checked(smoothing, _SMOOTHING_KEYS, "under smoothing")
     if "targets" in settings:
         given = settings["targets"]
         given = {"path": given} if isinstance(given, str) else given

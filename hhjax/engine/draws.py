@@ -39,20 +39,14 @@ def waver_names(period: Period) -> dict[str, str]:
     return {status: f"waver {status} " for status, problem in period.problems.items() if problem.options > 1}
 
 
-def has_twins(period: Period) -> bool:
-    """Whether twins carry the jumps of wavering households. `engine.twins` says why."""
-    choosing = [problem for problem in period.problems.values() if problem.options > 1]
-    return any(problem.steers or not period.economy.marriage for problem in choosing)
-
-
-def further_names(period: Period) -> list[str]:
+def further_names(period: Period, twins: bool) -> list[str]:
     """All the numbers that only a wavering household needs."""
-    return [*waver_names(period).values(), *[TWIN] * has_twins(period)]
+    return [*waver_names(period).values(), *[TWIN] * twins]
 
 
 def uniform_draws(period: Period, bits: Int[Array, "draws households"]) -> Draws:
-    """Households waver if there are bits for that, after the others."""
-    names = [*draw_names(period), *further_names(period)][: len(bits)]
+    """Households waver, and have twins, if there are bits for that after the others."""
+    names = [*draw_names(period), *further_names(period, twins=True)][: len(bits)]
     # 23 bits, so that float32 and float64 get the same numbers, and never 0 or 1.
     return dict(zip(names, ((bits >> 9).astype(float) + 0.5) / 2**23, strict=True))
 

@@ -14,8 +14,8 @@ from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
 from hhjax.engine.decision import BEST_VALUE, SEARCH_RESULT, recomputed
 from hhjax.engine.devices import on_devices
-from hhjax.engine.draws import draw_names, further_names, has_twins, uniform_draws
-from hhjax.engine.lives import live
+from hhjax.engine.draws import draw_names, further_names, uniform_draws
+from hhjax.engine.lives import live, needs_both
 from hhjax.engine.memory import values_are_small
 from hhjax.engine.policy import make_policy
 from hhjax.engine.population import Seating, first_states
@@ -112,9 +112,10 @@ def _simulate_cell(
         def advance(standing: Standing | Lives, place: Array) -> tuple[Lives, Record]:
             lives = standing if isinstance(standing, Lives) else standing.lives
             work = live if lives.twin is None else partial(live_with_twins, ahead)
-            return when(
-                place < spare, lambda: work(period, policies, standing, draws(lives), common.smoothing)[:2]
+            act = lambda: work(
+                period, policies, standing, draws(lives), common.smoothing, needs_both(standing)
             )
+            return when(place < spare, lambda: act()[:2])
 
         def chunk(results: Record, seated: tuple[Standing | Lives, Array]) -> tuple[Record, Lives]:
             lives, record = advance(*seated)
@@ -154,8 +155,9 @@ def simulate_all(
     smoothing: Smoothing | None,
     leg: Leg | None = None,
     waver: bool = False,
+    twins: bool = False,
 ) -> Simulated:
-    """Whole lives, or one `leg` of them. With `waver`, a second record has all the derivatives.
+    """Whole lives, or one `leg` of them. With `waver`, a second record has the derivatives and any `twins`.
 
     `outlook_of` gives a cell's solution, from its part of `stored` or by solving it there
     and then, in which case only one cell's solution is ever in a device's memory.
@@ -167,8 +169,8 @@ def simulate_all(
     shocks, shock_key = len(draw_names(first)), jax.random.split(key)[1]
     bits = draw(shock_key, shocks)
     if waver:
-        bits = jnp.concatenate([bits, draw(jax.random.fold_in(key, 2), len(further_names(first)))], axis=1)
-    twins = waver and has_twins(first)
+        further = draw(jax.random.fold_in(key, 2), len(further_names(first, twins)))
+        bits = jnp.concatenate([bits, further], axis=1)
     lives, nash_at_first = first_lives(model, seating, given, key)
     lives = lives if leg is None else leg.lives
     common = _Common(model, tables, smoothing, lives, None if leg is None else leg[:2], bits)

@@ -118,18 +118,25 @@ def _take_turn(
     return jax.tree.map(lambda x: jnp.where(needed, x, 0), when(jnp.any(needed), work))
 
 
+def needs_both(standing: Standing | Lives) -> Bool[Array, ""]:
+    return is_differentiated(standing.stay.margin) if isinstance(standing, Standing) else jnp.array(False)
+
+
 def live(
     period: Period,
     policies: Mapping[str, Policy],
     standing: Standing | Lives,
     draws: Draws,
     smoothing: Smoothing | None,
+    both: Bool[Array, ""],
 ) -> tuple[Lives, Record, dict[str, Fork]]:
-    """Choose, given the outcome of any bargaining, and draw the shocks that begin the next period."""
+    """Choose, given the outcome of any bargaining, and draw the shocks that begin the next period.
+
+    With `both`, each household also records what it would do in the other status.
+    """
     main, lives = period.main, standing if isinstance(standing, Lives) else standing.lives
-    mu, married, together, both = lives.mu, lives.married, lives.married > 0, jnp.array(False)
-    if isinstance(standing, Standing):
-        together, both = standing.together, is_differentiated(standing.stay.margin)
+    mu, married = lives.mu, lives.married
+    together = standing.together if isinstance(standing, Standing) else married > 0
     choice, draws = None if smoothing is None else smoothing.choice, with_normals(period, draws)
     turn = _take_turn(policies[main.status], lives.states[main.status], mu, draws, choice, together | both)
     columns, chosen, states = dict(turn.columns), dict(turn.chosen), {main.status: turn.next_states}

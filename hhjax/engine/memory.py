@@ -99,7 +99,6 @@ def values_are_small(model: Model) -> bool:
 def columns_that_fit(model: Model, households: int) -> int:
     """How many columns of the moments' Jacobian to take at once."""
     sizes = outline(model)
-    # The twins' rows about double what a panel's derivatives take.
-    needed = lambda parts: sum(_bytes_needed(sizes, False, households * (1 + sizes.has_twins), parts))
+    needed = lambda parts: sum(_bytes_needed(sizes, False, households, parts))
     in_all = available_bytes() / 2 / needed(devices_per_cell(model, households))
     return max(1, int(min(in_all, _MOST_FOR_A_JACOBIAN / needed(1))))

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from hhjax.declaration.model import Model
-from hhjax.engine.draws import has_twins
 from hhjax.engine.problem import Period, cell_shape
 from hhjax.engine.records import column_names
 
@@ -20,7 +19,8 @@ class Outline(NamedTuple):
     statuses: list[tuple[int, int, int]]
     """For each: its states, members and options."""
     columns: int
-    has_twins: bool
+    needs_twins: bool
+    """Even for a mean. `engine.twins` says why."""
 
 
 _outlines: dict[Any, Outline] = {}
@@ -39,6 +39,6 @@ def outline(model: Model) -> Outline:
             ({"mu": len(main.weights)} if main.members == 2 else {}) | main.sizes,
             [(math.prod(p.shape), p.members, p.options) for p in period.problems.values()],
             len(column_names(period)),
-            has_twins(period),
+            any(p.steers or not period.economy.marriage for p in period.problems.values() if p.options > 1),
         )
     return _outlines[key]

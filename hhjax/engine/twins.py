@@ -7,25 +7,28 @@ Without twins, a jump goes on as a derivative of the states. A discrete state ha
 of its move is blind to a value that the household could not have reached, as retirement is for one who
 works on. A large jump in assets also sets off further switches, whose derivatives can compound into noise.
 
-Models with marriage have twins only if a choice decides a Markov move. In those that were measured, twins
-were no less biased, and a twin must bargain too.
+A model with marriage may go without twins, unless a choice decides a Markov move. A twin must bargain
+too, and in those that were measured, means were no less biased with twins.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
 from hhjax.engine.draws import TWIN, Draws
 from hhjax.engine.lives import Fork, live
+from hhjax.engine.outline import outline
 from hhjax.engine.policy import Policy
 from hhjax.engine.problem import Period
 from hhjax.engine.records import Record, Row, TwinRecord
 from hhjax.engine.standing import Lives, Standing, Twin, negotiate
+from hhjax.numerics.jumps import is_nearly_linear
 from hhjax.numerics.smoothing import with_slope_of
 from hhjax.numerics.tracing import without_derivative
 from hhjax.smoothing import Smoothing
@@ -34,6 +37,13 @@ Values = Float[Array, " households"]
 
 # Below these odds a runner-up is as good as ruled out, and a summary need not make sense of its rows.
 _LEAST_ODDS = 1e-4
+
+
+def has_twins(model: Model, smoothing: Smoothing, summary: Callable | None) -> bool:
+    """Whether twins carry the jumps of wavering households."""
+    sizes = outline(model)
+    wanted = not is_nearly_linear(summary or model.moments) if smoothing.twins is None else smoothing.twins
+    return sizes.needs_twins or (wanted and any(options > 1 for *_, options in sizes.statuses))
 
 
 def with_blank_twins(lives: Lives) -> Lives:
@@ -83,17 +93,21 @@ def live_with_twins(
     standing: Standing | Lives,
     draws: Draws,
     smoothing: Smoothing | None,
+    both: Bool[Array, ""],
 ) -> tuple[Lives, Record]:
-    """`live`, for households and their twins."""
+    """`live`, for households and their twins.
+
+    They share `both`, or a product such as married * C would count a divorce between them twice.
+    """
     twin = (standing if isinstance(standing, Lives) else standing.lives).twin
     assert twin is not None
 
     def live_as_twin() -> tuple[Lives, Record]:
         # No twin counts in period 0, so it needs no first weight.
         bargained = negotiate(period, outlook, twin.lives, draws, False) if period.economy.marriage else None
-        return live(period, policies, bargained or twin.lives, draws, smoothing)[:2]
+        return live(period, policies, bargained or twin.lives, draws, smoothing, both)[:2]
 
-    lives, record, forks = live(period, policies, standing, draws, smoothing)
+    lives, record, forks = live(period, policies, standing, draws, smoothing, both)
     later, of_twin = without_derivative(live_as_twin)
     twins = [(twin._replace(lives=later), of_twin.row)]
     twins += [_born_at(fork, status, lives, record.row) for status, fork in forks.items()]

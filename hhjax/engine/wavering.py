@@ -22,8 +22,8 @@ from hhjax.smoothing import Smoothing
 def simulate_for_moments(
     inputs: Any, smoothing: Smoothing, *, simulate: Callable[..., Simulated], twins: bool
 ) -> Simulated:
-    """`simulate(inputs, smoothing, waver)`. Without a derivative, the exact record stands for both."""
-    exact = simulate(inputs, None, waver=False)
+    """`simulate(inputs, smoothing, ...)`. Without a derivative, the exact record stands for both."""
+    exact = simulate(inputs, None)
     return exact._replace(wavering=with_blank_twin_record(exact.record) if twins else exact.record)
 
 
@@ -31,4 +31,4 @@ def simulate_for_moments(
 def _both(
     primals: tuple, tangents: tuple, *, simulate: Callable[..., Simulated], twins: bool
 ) -> tuple[Simulated, Any]:
-    return eqx.filter_jvp(partial(simulate, waver=True), primals, tangents)
+    return eqx.filter_jvp(partial(simulate, waver=True, twins=twins), primals, tangents)

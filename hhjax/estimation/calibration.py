@@ -28,7 +28,7 @@ from hhjax.estimation.units import minimise_in, natural_units
 from hhjax.estimation.valleys import search, settle
 from hhjax.numerics.tracing import is_traced
 from hhjax.progress import progress_bar
-from hhjax.smoothing import Smoothing, as_smoothing
+from hhjax.smoothing import Smoothing, as_record, as_smoothing
 from hhjax.solver import Summary
 
 _COARSE_HOUSEHOLDS = 10_000
@@ -215,7 +215,7 @@ def calibrate(
             with at most 10,000 households. True takes the model's `coarse_grids`.
         summary: The moments, as in `moments`.
         initial: States for period 0, as in `simulate`.
-        smoothing: The bandwidths of the derivatives.
+        smoothing: As in `moments`.
         max_steps: The most trials for each start on each set of grids.
         tolerance: The smallest step worth taking, relative to the parameters.
         checkpoint: A file that is updated after every evaluation. If it exists, the run
@@ -249,7 +249,7 @@ def calibrate(
             "starts": points,
         },
         **{"targets": table["value"].to_dict(), "weights": weighting, "free": chosen.labels},
-        **{"bounds": [chosen.lower, chosen.upper], "smoothing": jax.tree.leaves(fine.smoothing)},
+        **{"bounds": [chosen.lower, chosen.upper], "smoothing": [*as_record(fine.smoothing).values()]},
         **{
             "summary": fingerprint(summary),
             "initial": fingerprint(initial),

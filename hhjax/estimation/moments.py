@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 
 from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model, as_arrays
-from hhjax.declared import method_for, solver_of
+from hhjax.declared import Engine, method_for, solver_of
 from hhjax.errors import InputError, NumericalError
 from hhjax.method import Method
 from hhjax.numerics.tracing import is_traced, known
@@ -42,7 +42,7 @@ def moments(
             Each new function object compiles anew.
         initial: States for period 0, as in `simulate`.
         method: As in `solve`.
-        smoothing: The bandwidths of the derivatives. False gives plain autodiff.
+        smoothing: How derivatives see jumps. False gives plain autodiff.
         progress: Show a bar on standard error.
 
     Raises:
@@ -52,12 +52,15 @@ def moments(
     solver = solver_of(model)
     if summary is not None and not callable(summary):
         raise InputError(f"summary must be a function from a Panel to moments, not {type(summary).__name__}.")
+    smoothing = as_smoothing(smoothing)
+    if smoothing.twins and not isinstance(solver, Engine):
+        raise InputError(f"{type(model).__name__} has a solver of its own, without twins: leave out `twins`.")
     found = solver.moments(
         as_arrays(model),
         method_for(solver, method),
         solver.population(model, n, initial),
         as_key(seed),
-        as_arrays(as_smoothing(smoothing)),
+        as_arrays(smoothing),
         summary,
         progress and not is_traced(model),
     )

@@ -106,7 +106,10 @@ class Simulator:
     def jacobian(self, vector: Vector) -> Float[np.ndarray, "moments free"]:
         """By forward mode, as many columns at once as memory allows."""
         setting, count = self.traceable(), len(vector)
-        blocks = -(-count // solver_of(self.model).columns_that_fit(self.model, setting.population.size))
+        solver = solver_of(self.model)
+        # The twins' rows about double what a panel's derivatives take.
+        rows = setting.population.size * (1 + solver.has_twins(self.model, self.smoothing, self.summary))
+        blocks = -(-count // solver.columns_that_fit(self.model, rows))
         directions = np.eye(count)[np.arange(blocks * -(-count // blocks)) % count].reshape(blocks, -1, count)
         here = as_arrays(self.free.unflatten(vector))
         push = partial(run_kept, _push_forward, setting, here, users_code=partial(setting.fingerprint, here))

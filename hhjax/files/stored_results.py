@@ -16,7 +16,7 @@ from hhjax.estimation.objective import Simulator
 from hhjax.files.archive import Archive, Record
 from hhjax.numerics.precision import precision
 from hhjax.panel import Panel, make_panel
-from hhjax.smoothing import Smoothing
+from hhjax.smoothing import Smoothing, as_record
 from hhjax.solver import Summary
 
 _FIT_SCALARS = ("objective", "converged", "reason", "log_likelihood", "mixture_only")
@@ -26,7 +26,7 @@ def panel_parts(panel: Panel) -> tuple[Record, dict[str, Any]]:
     record = {
         "seed": panel._seed,
         "households": panel.shape[0],
-        "smoothing": vars(panel._smoothing),
+        "smoothing": as_record(panel._smoothing),
         "columns": panel._order,
         "flags": panel._flags,
         "only_where": {name: rule for name, *rule in panel._only_where},
@@ -94,7 +94,7 @@ def fit_parts(fit: Fit) -> tuple[Record, dict[str, Any]]:
             "grids": simulator.model.grids,
             "free": list(simulator.free.shapes),
             "households": simulator.n,
-            "smoothing": vars(simulator.smoothing),
+            "smoothing": as_record(simulator.smoothing),
             "own_summary": simulator.summary is not None,
             "initial": None if initial is None else list(initial),
         }

@@ -20,7 +20,7 @@ from hhjax.files.archive import Archive, Record
 from hhjax.files.stored_models import is_built_in
 from hhjax.method import Method
 from hhjax.numerics.precision import precision
-from hhjax.smoothing import Smoothing
+from hhjax.smoothing import Smoothing, as_record
 from hhjax.solution import Solution, solve
 from hhjax.stamp import digest, solver_stamp
 
@@ -52,7 +52,7 @@ def solution_parts(solution: Solution) -> tuple[Record, dict[str, Any]]:
         "model": _model_stamp(type(solution.model)),
         "devices": jax.device_count(),
     }
-    settings = {"method": dataclasses.asdict(solution._method), "smoothing": vars(solution._smoothing)}
+    settings = {"method": dataclasses.asdict(solution._method), "smoothing": as_record(solution._smoothing)}
     return {**settings, "layout": layout}, _named(solution._arrays)
 
 

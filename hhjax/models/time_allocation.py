@@ -18,6 +18,7 @@ from hhjax.declaration.economy import Assets, Continuous, Economy, Household, Ma
 from hhjax.declaration.model import Model, parameter
 from hhjax.formulas import crra, lognormal
 from hhjax.numerics.grids import crowd_middle, subdivide
+from hhjax.numerics.jumps import nearly_linear
 from hhjax.numerics.quadrature import gauss_hermite
 
 if TYPE_CHECKING:
@@ -209,6 +210,7 @@ class TimeAllocation(Model):
     def _consumption_range(self) -> tuple[float, float]:
         return 1 / self.money_unit, 1e7 / self.money_unit
 
+    @nearly_linear
     def moments(self, panel: "Panel") -> Mapping[str, Array]:
         """The 13 moments of Table 6."""
         married, dollars = panel["married"], self.money_unit

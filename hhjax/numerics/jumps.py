@@ -21,12 +21,25 @@ Stake = Float[Array, "households 1"]
 Scalar = Float[Array, ""]
 Statistic = Callable[[Rows, Rows], Scalar]
 Result = TypeVar("Result")
+Summary = TypeVar("Summary", bound=Callable)
 
 _VERSIONS = "versions of the panel"
 # The first three hold the households' own values, and are named for the lines in their derivatives.
 _ALL_LINES, _ALL_BUT_THE_TWINS, _NO_LINES, _TWIN = range(4)
 # One household in so many is its own twin, as a control.
 _CONTROL = 64
+
+_nearly_linear: list[Callable] = []
+
+
+def nearly_linear(summary: Summary) -> Summary:
+    """Mark a summary whose derivatives were measured to be as good along lines as with twins."""
+    _nearly_linear.append(summary)
+    return summary
+
+
+def is_nearly_linear(summary: Callable) -> bool:
+    return any(getattr(summary, "__func__", summary) is marked for marked in _nearly_linear)
 
 
 def beside_twins(
