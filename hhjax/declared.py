@@ -55,11 +55,11 @@ from hhjax.engine.records import (
     choice_columns,
     column_names,
     marital_events,
-    single_columns,
+    status_columns,
 )
 from hhjax.engine.standing import Lives
 from hhjax.engine.tables import Tables
-from hhjax.engine.twins import has_twins, last_twins
+from hhjax.engine.twins import as_lived, has_twins, last_twins
 from hhjax.engine.wavering import simulate_for_moments
 from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
@@ -297,8 +297,8 @@ def _moments(
     differentiable: bool,
 ) -> tuple[Moments, dict[str, Array], Array]:
     inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress)
-    if differentiable and waver_names(Period(model, 0, 0)):
-        twins = has_twins(model, smoothing, summary)
+    period, twins = Period(model, 0, 0), has_twins(model, smoothing, summary)
+    if differentiable and (twins or waver_names(period)):
         simulated = simulate_for_moments(inputs, smoothing, simulate=run, twins=twins)
     else:
         simulated = run(inputs, smoothing if differentiable else None)
@@ -314,7 +314,8 @@ def _moments(
 
         if rows.twin is None:
             return of_version(rows.row, None)
-        return beside_twins(of_version, rows.row, rows.twin.without_jumps, *last_twins(rows))
+        lived = partial(as_lived, period)
+        return beside_twins(of_version, rows.row, rows.twin.without_jumps, last_twins(rows), lived)
 
     found = moments_of(record)
     if simulated.wavering is not None:
@@ -353,10 +354,6 @@ def _panel(
     types, values, off_grid = _labels(model, population.seating.cells, record.flags)
     columns = {name: types[name] for name in period.types}
     columns |= {name: record.columns[name] for name in column_names(period)}
-    only_where = {}
-    if period.economy.marriage:
-        of_couple, of_singles = {"mu", *period.main.columns}, set(single_columns(period))
-        only_where = {name: ("married", name in of_couple) for name in sorted(of_couple ^ of_singles)}
     return make_panel(
         model,
         columns,
@@ -365,7 +362,7 @@ def _panel(
         first_age=period.economy.first_age,
         choices={name: (values[name], chosen) for name, chosen in record.chosen.items()},
         off_grid=off_grid,
-        only_where=only_where,
+        only_where={name: ("married", married) for name, married in status_columns(period).items()},
         flags=marital_events(period),
         stake=stake,
     )

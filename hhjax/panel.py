@@ -61,8 +61,7 @@ class Panel(eqx.Module):
 
     Write moments with `mean`, `variance`, `quantile`, `indicator` and `share_below`, and
     combine conditions by multiplying. These leave out the dead and have useful
-    derivatives, which a comparison such as `panel["l_w"] > 0` may not. A log, variance or quantile
-    of a column that jumps at a wedding or divorce has a biased derivative: condition on the status.
+    derivatives, which a comparison such as `panel["l_w"] > 0` may not.
     """
 
     model: Model

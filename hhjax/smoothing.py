@@ -24,10 +24,10 @@ class Smoothing(eqx.Module):
         divorce: For marrying and divorcing, in the same unit.
         quantile: The share of observations on either side that the derivative of a quantile or
             a `share_below` sees. It narrows in the outer tenths of a distribution.
-        twins: In a declared model with marriage, whether `moments` and `calibrate` count each jump between
-            options whole, as a log, variance or quantile of earnings needs. False saves time and memory,
-            and suits means. None is True, but for TimeAllocation's own moments. Declared models
-            without marriage, or in which a choice decides a Markov move, always have twins.
+        twins: In a declared model with marriage, whether `moments` and `calibrate` count each wedding,
+            divorce and jump between options whole, as a log, variance or quantile needs. False saves time
+            and memory, and suits means. None is True, but for TimeAllocation's own moments. Declared
+            models with choices have twins anyway if they lack marriage, or a choice decides a Markov move.
     """
 
     choice: Scalar = 0.01
@@ -55,5 +55,6 @@ def as_smoothing(smoothing: Smoothing | bool) -> Smoothing:
 
 def as_record(smoothing: Smoothing) -> dict[str, Any]:
     """For a file. `twins` stands only where it acts, so that other records match those of any release."""
-    names = _BANDWIDTHS if smoothing.twins is None or smoothing.choice == 0 else (*_BANDWIDTHS, "twins")
+    acts = smoothing.twins is not None and (smoothing.choice > 0 or smoothing.divorce > 0)
+    names = (*_BANDWIDTHS, "twins") if acts else _BANDWIDTHS
     return {name: getattr(smoothing, name) for name in names}

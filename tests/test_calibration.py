@@ -230,6 +230,15 @@ def test_an_edited_model_is_refused_unless_its_moments_are_the_same(targets, tmp
         assert calibrate(targets, other, checkpoint=path).history.equals(fit.history)
 
 
+def test_a_checkpoint_whose_release_left_twins_out_resumes(targets, tmp_path):
+    path, smoothing = tmp_path / "run.json", hhjax.Smoothing(choice=0, twins=False)
+    fit = calibrate(targets, smoothing=smoothing, checkpoint=path)
+    stored = json.loads(path.read_text()) | {"software": "an earlier release"}
+    assert stored["settings"]["smoothing"].pop() is False
+    path.write_text(json.dumps(stored))
+    assert calibrate(targets, smoothing=smoothing, checkpoint=path).history.equals(fit.history)
+
+
 def test_one_trial_that_differs_does_not_cost_a_checkpoint(targets, tmp_path):
     path = tmp_path / "run.json"
     calibrate(targets, checkpoint=path)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import hhjax
 from hhjax.models import BufferStock
-from hhjax.numerics.jumps import beside_twins
+from hhjax.numerics.jumps import Twins, beside_twins
 from hhjax.panel import make_panel
 
 N, T = 128, 3
@@ -28,10 +28,12 @@ def along_lines(move, twins=TWIN):
     return OWN + move * (DRIFT + STAKE * (OWN - twins))
 
 
-def slope(summary, mode=jax.jacfwd, twins=TWIN):
+def slope(summary, mode=jax.jacfwd, twins=TWIN, has_lines=True):
     def found(move):
         of_version = lambda x, stake: summary(panel_of(x, stake=stake))
-        return beside_twins(of_version, along_lines(move, twins), OWN + move * DRIFT, twins, move * STAKE)
+        own = along_lines(move, twins if has_lines else OWN)
+        others = Twins(twins, move * STAKE, np.full((N, 1), has_lines))
+        return beside_twins(of_version, own, OWN + move * DRIFT, others)
 
     return jax.jit(mode(found))(0.0)
 
@@ -51,13 +53,14 @@ def bending(panel):
     )
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_a_jump_counts_as_weight_that_passes_from_twin_to_household(mode):
+@pytest.mark.parametrize(("mode", "has_lines"), [(jax.jacfwd, True), (jax.jacrev, True), (jax.jacfwd, False)])
+def test_a_jump_counts_as_weight_that_passes_from_twin_to_household(mode, has_lines):
     def pooled(move):
-        own = OWN + move * (DRIFT + (STAKE - COUNTED) * (OWN - TWIN))
+        own = OWN + move * (DRIFT + has_lines * (STAKE - COUNTED) * (OWN - TWIN))
         return bending(panel_of(np.vstack([own, TWIN]), np.vstack([1 + move * COUNTED, -move * COUNTED])))
 
-    assert_allclose(slope(bending, mode), (pooled(1e-7) - pooled(-1e-7)) / 2e-7, rtol=1e-5, atol=1e-7)
+    found = slope(bending, mode, has_lines=has_lines)
+    assert_allclose(found, (pooled(1e-7) - pooled(-1e-7)) / 2e-7, rtol=1e-5, atol=1e-7)
 
 
 def test_what_a_summary_works_out_across_households_by_itself_keeps_its_lines():

@@ -21,7 +21,7 @@ from hhjax.engine.policy import make_policy
 from hhjax.engine.population import Seating, first_states
 from hhjax.engine.problem import Period
 from hhjax.engine.records import Record, blank_record
-from hhjax.engine.standing import Lives, Standing, begin, negotiate
+from hhjax.engine.standing import Lives, Standing, begin, entering, negotiate
 from hhjax.engine.tables import Tables, tables_at
 from hhjax.engine.twins import live_with_twins, with_blank_twin_record, with_blank_twins
 from hhjax.numerics.interpolation import pick
@@ -110,12 +110,12 @@ def _simulate_cell(
 
         @recomputed
         def advance(standing: Standing | Lives, place: Array) -> tuple[Lives, Record]:
-            lives = standing if isinstance(standing, Lives) else standing.lives
+            lives, _ = entering(standing)
             work = live if lives.twin is None else partial(live_with_twins, ahead)
             act = lambda: work(
                 period, policies, standing, draws(lives), common.smoothing, needs_both(standing)
             )
-            return when(place < spare, lambda: act()[:2])
+            return when(place < spare, act)
 
         def chunk(results: Record, seated: tuple[Standing | Lives, Array]) -> tuple[Record, Lives]:
             lives, record = advance(*seated)

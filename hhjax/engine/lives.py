@@ -31,9 +31,9 @@ from hhjax.engine.records import (
     in_debt,
     too_rich,
 )
-from hhjax.engine.standing import Lives, Standing
+from hhjax.engine.standing import Lives, Standing, entering
 from hhjax.numerics.interpolation import take
-from hhjax.numerics.smoothing import drawn_switch, indicator, is_differentiated, score
+from hhjax.numerics.smoothing import drawn_switch, is_differentiated, score
 from hhjax.numerics.staging import when
 from hhjax.smoothing import Smoothing
 
@@ -50,7 +50,9 @@ class Fork(NamedTuple):
     """What the runner-up changes in this period's record."""
 
 
-class _Turn(NamedTuple):
+class Turn(NamedTuple):
+    """One status's period."""
+
     columns: dict[str, Values]
     chosen: dict[str, list[Values]]
     scale: Values
@@ -105,15 +107,15 @@ def _flags(policy: Policy, conduct: Conduct) -> Array:
 
 def _take_turn(
     policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Array | None, needed: Array
-) -> _Turn:
-    """One status's period. It is all zeros for the households that do not need it."""
+) -> Turn:
+    """It is all zeros for the households that do not need it."""
 
-    def work() -> _Turn:
+    def work() -> Turn:
         conduct = act(policy, states, mu, draws, bandwidth)
         flags = _flags(policy, conduct)
         moved = _move_on(policy.problem, conduct.columns["savings"], conduct.end_states, draws)
         fork = None if conduct.rival is None else _fork(policy.problem, conduct.rival, draws)
-        return _Turn(conduct.columns, conduct.chosen, conduct.scale, flags, *moved, fork)
+        return Turn(conduct.columns, conduct.chosen, conduct.scale, flags, *moved, fork)
 
     return jax.tree.map(lambda x: jnp.where(needed, x, 0), when(jnp.any(needed), work))
 
@@ -122,48 +124,51 @@ def needs_both(standing: Standing | Lives) -> Bool[Array, ""]:
     return is_differentiated(standing.stay.margin) if isinstance(standing, Standing) else jnp.array(False)
 
 
-def live(
+def take_turns(
     period: Period,
     policies: Mapping[str, Policy],
     standing: Standing | Lives,
     draws: Draws,
     smoothing: Smoothing | None,
     both: Bool[Array, ""],
-) -> tuple[Lives, Record, dict[str, Fork]]:
-    """Choose, given the outcome of any bargaining, and draw the shocks that begin the next period.
+) -> dict[str, Turn]:
+    """By status: choose, given the outcome of any bargaining, and draw the shocks that begin the next period.
 
-    With `both`, each household also records what it would do in the other status.
+    With `both`, each household also works out what it would do in the other status.
     """
-    main, lives = period.main, standing if isinstance(standing, Lives) else standing.lives
-    mu, married = lives.mu, lives.married
-    together = standing.together if isinstance(standing, Standing) else married > 0
+    main, (lives, together) = period.main.status, entering(standing)
     choice, draws = None if smoothing is None else smoothing.choice, with_normals(period, draws)
-    turn = _take_turn(policies[main.status], lives.states[main.status], mu, draws, choice, together | both)
-    columns, chosen, states = dict(turn.columns), dict(turn.chosen), {main.status: turn.next_states}
+    turns = {main: _take_turn(policies[main], lives.states[main], lives.mu, draws, choice, together | both)}
+    if isinstance(standing, Standing):
+        apart, ones = after_divorce(period, lives.states[main]), jnp.ones_like(lives.mu)
+        for sex, single in singles_of(period).items():
+            own = {k: _as_single(x, apart[sex][k], standing) for k, x in lives.states[single.status].items()}
+            turns[single.status] = _take_turn(
+                policies[single.status], own, ones, draws, choice, ~together | both
+            )
+    return turns
+
+
+def settle(
+    period: Period,
+    turns: Mapping[str, Turn],
+    standing: Standing | Lives,
+    draws: Draws,
+    smoothing: Smoothing | None,
+    both: Bool[Array, ""],
+) -> tuple[Lives, Record]:
+    """The turns of the status that holds. Given `smoothing`, that status has a derivative."""
+    main, (lives, together) = period.main, entering(standing)
+    turn, married = turns[main.status], lives.married
+    columns, chosen, growth = dict(turn.columns), dict(turn.chosen), turn.growth
     flags, weight = jnp.where(together, turn.flags, 0), jnp.where(together, score(turn.likelihood), 1)
-    growth, forks = turn.growth, _fork_of(turn, main, together)
     columns |= {"growth": lives.growth} if has_growth(period) else {}
 
     if isinstance(standing, Standing):
-        bandwidth = None if smoothing is None else smoothing.divorce * turn.scale
-        married = lives.married * indicator(*standing.stay, bandwidth)
-        columns["divorce"] = lives.married - married
-        if standing.wed is not None:
-            columns["wedding"] = (1 - lives.married) * indicator(*standing.wed, bandwidth)
-            married += columns["wedding"]
-        columns |= {"mu": jnp.where(together | both, mu, 0), "married": married}
-        parting = lives.married * ~standing.stay.together
-        apart = after_divorce(period, lives.states[main.status])
+        columns |= standing.events(None if smoothing is None else smoothing.divorce * turn.scale)
+        columns["mu"], married = jnp.where(together | both, lives.mu, 0), columns["married"]
         for sex, single in singles_of(period).items():
-            own = {
-                k: _as_single(x, apart[sex][k], married, parting)
-                for k, x in lives.states[single.status].items()
-            }
-            turn = _take_turn(
-                policies[single.status], own, jnp.ones_like(mu), draws, choice, ~together | both
-            )
-            states[single.status] = turn.next_states
-            forks |= _fork_of(turn, single, ~together)
+            turn = turns[single.status]
             flags |= jnp.where(together, 0, turn.flags)
             weight *= jnp.where(together, 1, score(turn.likelihood))
             growth = jnp.where(together, growth, turn.growth) if sex == "w" else growth
@@ -175,24 +180,30 @@ def live(
     chosen = jax.tree.map(lambda x: x.astype(jnp.float32), chosen)
     flags = jnp.where(lives.weight > 0, flags, 0).astype(jnp.int8)
     record = Record(columns, chosen, lives.weight, flags, lives.household + 1)
-    return Lives(states, mu, married, weight, lives.growth * growth, lives.household), record, forks
+    states = {status: turn.next_states for status, turn in turns.items()}
+    return Lives(states, lives.mu, married, weight, lives.growth * growth, lives.household), record
 
 
-def _fork_of(turn: _Turn, problem: Problem, in_status: Bool[Array, " households"]) -> dict[str, Fork]:
-    if turn.fork is None:
-        return {}
-    fork, main = turn.fork, problem.period.main
-    if problem is not main:
-        named = lambda part: {column_name(name, problem.status[-1], main): x for name, x in part.items()}
-        fork = fork._replace(row=Row(*map(named, fork.row)))
-    return {problem.status: fork._replace(odds=fork.odds * in_status, stake=fork.stake * in_status)}
+def live(
+    period: Period,
+    policies: Mapping[str, Policy],
+    standing: Standing | Lives,
+    draws: Draws,
+    smoothing: Smoothing | None,
+    both: Bool[Array, ""],
+) -> tuple[Lives, Record]:
+    turns = take_turns(period, policies, standing, draws, smoothing, both)
+    return settle(period, turns, standing, draws, smoothing, both)
 
 
-def _as_single(own: Array, on_divorce: Array, married: Values, parting: Values) -> Array:
+def _as_single(own: Array, on_divorce: Array, standing: Standing) -> Array:
     """A single's state: what a divorce would leave for as long as the marriage lasts."""
+    came_married = standing.lives.married
     if jnp.issubdtype(own.dtype, jnp.integer):
-        return jnp.where(married + parting > 0, on_divorce, own)
-    return jnp.where(married > 0, on_divorce, parting * on_divorce + (1 - parting) * own)
+        return jnp.where(came_married > 0, on_divorce, own)
+    parting = came_married * ~standing.stay.together
+    stays = (came_married > 0) & standing.stay.together
+    return jnp.where(stays, on_divorce, parting * on_divorce + (1 - parting) * own)
 
 
 def _merge(merged: dict, single: Mapping[str, object], sex: str, married: Values, couple: Problem) -> None:

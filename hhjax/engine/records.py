@@ -17,7 +17,7 @@ NOT_FINITE, IN_DEBT, OFF_GRID, TOO_FLAT, TOO_RICH = 1, 2, 4, 8, 16
 
 
 class Row(NamedTuple):
-    """The part of a record that can jump with a choice."""
+    """The part of a record that can jump with a decision."""
 
     columns: dict[str, Values]
     chosen: dict[str, list[Values]]
@@ -44,10 +44,11 @@ class TwinRecord(NamedTuple):
     row: Row
     odds: Values
     stake: Values
+    by_choice: Int[Array, "*rows"]
     is_new: Int[Array, "*rows"]
     """One if the two parted in this period."""
     without_jumps: Row
-    """The household's own row, whose derivative here is blind to its switching."""
+    """The household's own row, whose derivative here is blind to its jumps."""
 
 
 def in_debt(columns: Mapping[str, Any]) -> Any:
@@ -69,6 +70,14 @@ def column_name(name: str, sex: str, couple: Problem) -> str:
 def single_columns(period: Period) -> list[str]:
     singles = singles_of(period).items()
     return [column_name(name, sex, period.main) for sex, single in singles for name in single.columns]
+
+
+def status_columns(period: Period) -> dict[str, bool]:
+    """The columns that hold in one status alone, and whether that is marriage."""
+    if not period.economy.marriage:
+        return {}
+    of_couple = {"mu", *period.main.columns}
+    return {name: name in of_couple for name in sorted(of_couple ^ set(single_columns(period)))}
 
 
 def marital_events(period: Period) -> list[str]:

@@ -15,7 +15,7 @@ from hhjax.engine.meeting import chance_of_meeting, court, meeting_of
 from hhjax.engine.population import Start
 from hhjax.engine.problem import Period, States
 from hhjax.household.bargaining import Bargain, bargain, nash_bargain
-from hhjax.numerics.smoothing import score
+from hhjax.numerics.smoothing import indicator, score
 from hhjax.numerics.staging import stage, when
 
 Values = Float[Array, " households"]
@@ -39,13 +39,15 @@ class Lives(NamedTuple):
 
 
 class Twin(NamedTuple):
-    """Each household as it would be, had it once taken its runner-up. See `engine.twins`."""
+    """Each household as it would be, had one close decision gone the other way. See `engine.twins`."""
 
     lives: Lives
     odds: Values
-    """The summed chances of the runners-up that the twin stands for."""
+    """The summed chances of the other ways that the twin stands for."""
     stake: Values
     """Zero, with the derivative by which the household's lead over its twin counts."""
+    by_choice: Bool[Array, " households"]
+    """Whether the two parted over an option, and not over a wedding or divorce."""
 
 
 def begin(model: Model, start: Start, cells: Int[Array, " households"]) -> Lives:
@@ -77,6 +79,33 @@ class Standing(NamedTuple):
     @property
     def together(self) -> Bool[Array, " households"]:
         return jnp.where(self.lives.married > 0, self.stay.together, self.wed.together if self.wed else False)
+
+    @property
+    def margin(self) -> Values:
+        """Of the verdict that applies."""
+        of_singles = self.wed.margin if self.wed else _FAR_FROM_MARRYING
+        return jnp.where(self.lives.married > 0, self.stay.margin, of_singles)
+
+    def overturned(self) -> "Standing":
+        other_way = lambda verdict: verdict._replace(together=~verdict.together)
+        return Standing(self.lives, other_way(self.stay), other_way(self.wed) if self.wed else None)
+
+    def events(self, bandwidth: Values | None) -> dict[str, Values]:
+        """The columns of zeros and ones that tell a couple's story."""
+        came_married = self.lives.married
+        stays = came_married * indicator(*self.stay, bandwidth)
+        events = {"married": stays, "divorce": came_married - stays}
+        if self.wed is None:
+            return events
+        weds = (1 - came_married) * indicator(*self.wed, bandwidth)
+        return events | {"married": stays + weds, "wedding": weds}
+
+
+def entering(standing: Standing | Lives) -> tuple[Lives, Bool[Array, " households"]]:
+    """The households, and which of them act as the economy's main household."""
+    if isinstance(standing, Standing):
+        return standing.lives, standing.together
+    return standing, standing.married > 0
 
 
 def _renegotiate(period: Period, surplus: Array, lives: Lives, nash_at_first: bool) -> Bargain:

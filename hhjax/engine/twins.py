@@ -1,4 +1,4 @@
-"""Twins, who live out the option that a wavering household did not take.
+"""Twins, who live out the option that a wavering household did not take, or the other marital status.
 
 A twin meets the same shocks, and each later difference between the two counts as part of the jump.
 Its rows are recorded too, for summaries that bend over the jump. See `numerics.jumps`.
@@ -8,7 +8,10 @@ of its move is blind to a value that the household could not have reached, as re
 works on. A large jump in assets also sets off further switches, whose derivatives can compound into noise.
 
 A model with marriage may go without twins, unless a choice decides a Markov move. A twin must bargain
-too, and in those that were measured, means were no less biased with twins.
+too, and in those that were measured, means were little less biased with twins.
+
+Households do not waver over a wedding or divorce, and their rows get no lines for one. Such a line is far
+from what most summaries make of the jump, so it would only add noise. The last twin stands for them all.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,53 +25,71 @@ from jaxtyping import Array, Bool, Float
 from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
 from hhjax.engine.draws import TWIN, Draws
-from hhjax.engine.lives import Fork, live
+from hhjax.engine.lives import Fork, live, settle, take_turns
 from hhjax.engine.outline import outline
 from hhjax.engine.policy import Policy
-from hhjax.engine.problem import Period
-from hhjax.engine.records import Record, Row, TwinRecord
-from hhjax.engine.standing import Lives, Standing, Twin, negotiate
-from hhjax.numerics.jumps import is_nearly_linear
-from hhjax.numerics.smoothing import with_slope_of
+from hhjax.engine.problem import Period, Problem
+from hhjax.engine.records import Record, Row, TwinRecord, column_name, status_columns
+from hhjax.engine.standing import Lives, Standing, Twin, entering, negotiate
+from hhjax.numerics.jumps import Twins, is_nearly_linear
+from hhjax.numerics.smoothing import in_bandwidths, switch, with_slope_of
 from hhjax.numerics.tracing import without_derivative
 from hhjax.smoothing import Smoothing
 
 Values = Float[Array, " households"]
 
-# Below these odds a runner-up is as good as ruled out, and a summary need not make sense of its rows.
+# Below these odds a twin is as good as ruled out, and a summary need not make sense of its rows.
 _LEAST_ODDS = 1e-4
 
 
 def has_twins(model: Model, smoothing: Smoothing, summary: Callable | None) -> bool:
-    """Whether twins carry the jumps of wavering households."""
+    """Whether twins carry the jumps."""
     sizes = outline(model)
     wanted = not is_nearly_linear(summary or model.moments) if smoothing.twins is None else smoothing.twins
-    return sizes.needs_twins or (wanted and any(options > 1 for *_, options in sizes.statuses))
+    has_marriage = len(sizes.statuses) > 1
+    return sizes.needs_twins or (wanted and has_marriage)
 
 
 def with_blank_twins(lives: Lives) -> Lives:
     zeros = jnp.zeros_like(lives.weight)
-    return lives._replace(twin=Twin(lax.stop_gradient(lives), zeros, zeros))
+    return lives._replace(twin=Twin(lax.stop_gradient(lives), zeros, zeros, zeros > 0))
 
 
 def with_blank_twin_record(blank: Record) -> Record:
-    return blank._replace(twin=TwinRecord(blank.row, blank.weight, blank.weight, blank.flags, blank.row))
+    row, zeros, flags = blank.row, blank.weight, blank.flags
+    return blank._replace(twin=TwinRecord(row, zeros, zeros, flags, flags, row))
 
 
 def _with_jump(row: Row, to: Row, twin: Twin) -> Row:
-    """`row`, with the derivative of its moving to a twin's along a line."""
+    """`row`, with the derivative of its moving along a line to that of a twin by choice."""
 
     def jump(own: Values, other: Values) -> Values:
-        gap = lax.stop_gradient(jnp.where(twin.odds > 0, own - other, 0))
+        gap = lax.stop_gradient(jnp.where((twin.odds > 0) & twin.by_choice, own - other, 0))
         return with_slope_of(own, own + twin.stake.astype(own.dtype) * gap)
 
     return jax.tree.map(jump, row, to)
 
 
-def _born_at(fork: Fork, status: str, lives: Lives, own: Row) -> tuple[Twin, Row]:
-    row = Row(own.columns | fork.row.columns, own.chosen | fork.row.chosen)
-    twin = Twin(lives._replace(states=lives.states | {status: fork.states}), fork.odds, fork.stake)
+def _born_by_choice(
+    problem: Problem, fork: Fork, together: Bool[Array, " households"], lives: Lives, own: Row
+) -> tuple[Twin, Row]:
+    main, changes = problem.period.main, fork.row
+    in_status = together if problem is main else ~together
+    if problem is not main:
+        named = lambda part: {column_name(name, problem.status[-1], main): x for name, x in part.items()}
+        changes = Row(*map(named, changes))
+    row = Row(own.columns | changes.columns, own.chosen | changes.chosen)
+    later = lives._replace(states=lives.states | {problem.status: fork.states})
+    twin = Twin(later, fork.odds * in_status, fork.stake * in_status, jnp.ones_like(together))
     return twin, jax.tree.map(lambda x, like: x.astype(like.dtype), row, own)
+
+
+def _born_by_verdict(standing: Standing, bandwidth: Values, later: Lives, row: Row) -> tuple[Twin, Row]:
+    """`later` and `row` follow from the other verdict."""
+    lead = in_bandwidths(jnp.where(standing.together, standing.margin, -standing.margin), bandwidth)
+    odds = lax.stop_gradient(jnp.where(bandwidth > 0, jax.nn.sigmoid(-jnp.abs(lead)), 0))
+    zeros = jnp.zeros_like(lead)
+    return Twin(later, odds, switch(zeros, zeros - 1, lead), jnp.zeros(lead.shape, bool)), row
 
 
 def _keep_one(twins: list[tuple[Twin, Row]], chance: Values) -> tuple[Twin, Row, Array]:
@@ -83,7 +104,8 @@ def _keep_one(twins: list[tuple[Twin, Row]], chance: Values) -> tuple[Twin, Row,
         kept, row = jax.tree.map(partial(jnp.where, taken), (new, new_row), (kept, row))
         passed, is_new = passed + new.odds, is_new | taken
     share = jnp.where(kept.odds > 0, kept.odds, 1) / jnp.where(kept.odds > 0, total, 1)
-    return Twin(lax.stop_gradient(kept.lives), passed, kept.stake / share), lax.stop_gradient(row), is_new
+    kept = kept._replace(lives=lax.stop_gradient(kept.lives), odds=passed, stake=kept.stake / share)
+    return kept, lax.stop_gradient(row), is_new
 
 
 def live_with_twins(
@@ -99,30 +121,56 @@ def live_with_twins(
 
     They share `both`, or a product such as married * C would count a divorce between them twice.
     """
-    twin = (standing if isinstance(standing, Lives) else standing.lives).twin
-    assert twin is not None
+    entered, together = entering(standing)
+    twin = entered.twin
+    assert twin is not None and smoothing is not None
 
     def live_as_twin() -> tuple[Lives, Record]:
         # No twin counts in period 0, so it needs no first weight.
         bargained = negotiate(period, outlook, twin.lives, draws, False) if period.economy.marriage else None
-        return live(period, policies, bargained or twin.lives, draws, smoothing, both)[:2]
+        return live(period, policies, bargained or twin.lives, draws, smoothing, both)
 
-    lives, record, forks = live(period, policies, standing, draws, smoothing, both)
+    turns = take_turns(period, policies, standing, draws, smoothing, both)
+    lives, record = settle(period, turns, standing, draws, None, both)
     later, of_twin = without_derivative(live_as_twin)
     twins = [(twin._replace(lives=later), of_twin.row)]
-    twins += [_born_at(fork, status, lives, record.row) for status, fork in forks.items()]
+    for status, turn in turns.items():
+        if turn.fork is not None:
+            twins.append(_born_by_choice(period.problems[status], turn.fork, together, lives, record.row))
     own = record.row
     for each, row in twins:
         own = _with_jump(own, row, each)
+    if isinstance(standing, Standing):
+        later, other = settle(period, turns, standing.overturned(), draws, None, both)
+        bandwidth = smoothing.divorce * turns[period.main.status].scale
+        twins.append(_born_by_verdict(standing, bandwidth, later, other.row))
     kept, row, is_new = _keep_one(twins, draws[TWIN])
-    noted = TwinRecord(row, kept.odds, kept.stake, is_new, record.row)
+    noted = TwinRecord(row, kept.odds, kept.stake, kept.by_choice.astype(jnp.int8), is_new, record.row)
     return lives._replace(twin=kept), record._replace(columns=own.columns, chosen=own.chosen, twin=noted)
 
 
-def last_twins(record: Record) -> tuple[Row, Float[Array, "households 1"]]:
-    """From a record by household: the whole life of the twin that each ends with, and its stake."""
+def last_twins(record: Record) -> Twins:
+    """From a record by household: the whole life of the twin that each ends with."""
     twin = record.twin
     assert twin is not None
     t = jnp.arange(twin.is_new.shape[1])
     parted = (t >= jnp.max(t * twin.is_new, axis=1, keepdims=True)) & (twin.odds[:, -1:] > _LEAST_ODDS)
-    return jax.tree.map(partial(jnp.where, parted), twin.row, record.row), twin.stake[:, -1:]
+    rows = jax.tree.map(partial(jnp.where, parted), twin.row, record.row)
+    return Twins(rows, twin.stake[:, -1:], twin.by_choice[:, -1:] > 0)
+
+
+def as_lived(period: Period, row: Row) -> Row:
+    """Without what a household would do in the other status, as in the exact panel.
+
+    A trace of it stays. At zero, a ratio such as c_w / C would make a reverse-mode gradient NaN.
+    """
+    statuses = status_columns(period)
+
+    def faded(name: str, x: Values) -> Values:
+        holds = (row.columns["married"] > 0) == statuses[name]
+        return jnp.where(holds, x, x * float(jnp.finfo(x.dtype).eps) ** 0.5)
+
+    each = lambda part: {
+        k: jax.tree.map(partial(faded, k), x) if k in statuses else x for k, x in part.items()
+    }
+    return Row(*map(each, row))

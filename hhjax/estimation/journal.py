@@ -112,6 +112,8 @@ class Journal:
         differing = {k for k in {*settings, *self._settings} if settings.get(k) != self._settings.get(k)}
         if stored.get("software") != self._makers["software"] and "free" not in differing:
             differing -= self._moved_by_the_gap(settings, differing)
+        if stored.get("software") != self._makers["software"] and self._lacks_twins(settings):
+            differing.discard("smoothing")
         if differing:
             raise InputError(
                 f"The checkpoint {path} was made with other settings: {', '.join(sorted(differing))}. "
@@ -127,6 +129,11 @@ class Journal:
         return {
             k for k, (a, b) in pairs.items() if np.shape(a) == np.shape(b) and np.allclose(a, b, 0, slack[k])
         }
+
+    def _lacks_twins(self, settings: Mapping[str, Any]) -> bool:
+        """Files from other releases may leave `twins` out wherever the bandwidth of choices is zero."""
+        own = self._settings.get("smoothing", [])
+        return own[:1] == [0] and settings.get("smoothing") == own[:3]
 
     def _write(self) -> None:
         """Replace the file in one step, so that a kill leaves the old one or the new."""

@@ -7,7 +7,8 @@ For that it needs the twin's row, so the summary runs on several versions of the
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +26,20 @@ Summary = TypeVar("Summary", bound=Callable)
 
 _VERSIONS = "versions of the panel"
 # The first three hold the households' own values, and are named for the lines in their derivatives.
-_ALL_LINES, _ALL_BUT_THE_TWINS, _NO_LINES, _TWIN = range(4)
+# The last two are as lived.
+_ALL_LINES, _THE_TWINS_LINE, _NO_LINES, _TWIN = range(4)
 # One household in so many is its own twin, as a control.
 _CONTROL = 64
 
 _nearly_linear: list[Callable] = []
+
+
+class Twins(NamedTuple):
+    rows: Any
+    stake: Stake
+    """Zero, with the derivative by which a household's lead over its twin counts."""
+    has_lines: Bool[Array, "households 1"]
+    """Whether the household's own rows have the lines of such jumps. If not, the twin's stands for them."""
 
 
 def nearly_linear(summary: Summary) -> Summary:
@@ -43,25 +53,31 @@ def is_nearly_linear(summary: Callable) -> bool:
 
 
 def beside_twins(
-    summarise: Callable[[Any, Stake | None], Result], own: Any, without_jumps: Any, twins: Any, stake: Stake
+    summarise: Callable[[Any, Stake | None], Result],
+    own: Any,
+    without_jumps: Any,
+    twins: Twins,
+    as_lived: Callable[[Any], Any] = lambda rows: rows,
 ) -> Result:
     """`summarise(own, stake)`, within which `with_whole_jumps` works.
 
-    `stake` is zero, with the derivative by which a household's lead over its twin counts.
+    `as_lived` rids rows of any values that are there only for lines to start from.
     """
-    has_twin = jnp.arange(len(stake))[:, None] % _CONTROL > 0
-    stake = stake * has_twin * _CONTROL / (_CONTROL - 1)
+    has_twin = jnp.arange(len(twins.stake))[:, None] % _CONTROL > 0
+    stake = twins.stake * has_twin * _CONTROL / (_CONTROL - 1)
+    of_twins = lax.stop_gradient(jax.tree.map(partial(jnp.where, has_twin), twins.rows, own))
 
-    def versions(x: Rows, plain: Rows, of_twin: Rows) -> Array:
-        of_twin = lax.stop_gradient(jnp.where(has_twin, of_twin, x))
-        line = stake.astype(x.dtype) * lax.stop_gradient(x - of_twin)
-        return jnp.stack([x, with_slope_of(x, x - line), with_slope_of(x, plain), of_twin])
+    def with_line(stake: Stake, x: Rows, of_twin: Rows) -> Rows:
+        return with_slope_of(x, x + stake.astype(x.dtype) * lax.stop_gradient(x - of_twin))
 
-    stacked = jax.tree.map(versions, own, without_jumps, twins)
+    all_lines = jax.tree.map(partial(with_line, stake * ~twins.has_lines), own, of_twins)
+    twins_line = jax.tree.map(partial(with_line, stake), without_jumps, of_twins)
+    versions = all_lines, twins_line, as_lived(without_jumps), as_lived(of_twins)
+    stacked = jax.tree.map(lambda *each: jnp.stack(each), *versions)
     try:
         each = jax.vmap(summarise, (0, None), axis_name=_VERSIONS)(stacked, stake)
     except NotImplementedError:  # A summary that vmap cannot take, as with some callbacks, keeps its lines.
-        return summarise(own, None)
+        return summarise(all_lines, None)
     return jax.tree.map(lambda x: x[_ALL_LINES], each)
 
 
@@ -88,7 +104,11 @@ def with_whole_jumps(statistic: Statistic, x: Rows, weight: Rows, stake: Stake, 
     x, weight = (lax.all_gather(a, _VERSIONS) for a in (x, weight))
     # A row that draws on other households, as x / jnp.mean(x) does, has no twin: there they have all jumped.
     has_twin = _controls_agree(x) & _controls_agree(weight)
-    version = _ALL_BUT_THE_TWINS if keep_lines else _NO_LINES
-    found = statistic(*(jnp.where(has_twin, a[version], a[_ALL_LINES]) for a in (x, weight)))
+    found = statistic(*(jnp.where(has_twin, a[_NO_LINES], a[_ALL_LINES]) for a in (x, weight)))
     leads = _leads(statistic, *lax.stop_gradient((x[_NO_LINES:], weight[_NO_LINES:])))
-    return with_slope_of(found, found + jnp.sum(jnp.where(has_twin, leads, 0) * stake[:, 0]))
+    jumps = jnp.sum(jnp.where(has_twin, leads, 0) * stake[:, 0])
+    if keep_lines:
+        # The twin's line stands for all lines, so what is left of them has a mean of zero.
+        rest = (with_slope_of(a[_ALL_LINES], a[_ALL_LINES] - a[_THE_TWINS_LINE]) for a in (x, weight))
+        jumps += jnp.where(has_twin, statistic(*rest), 0)
+    return with_slope_of(found, found + jumps)

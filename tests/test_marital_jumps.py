@@ -1,0 +1,95 @@
+"""Derivatives count a wedding or a divorce whole, however a summary is written."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from numpy.testing import assert_allclose
+
+import hhjax
+
+T, BETA, MEETS, ALONE = 3, 0.95, 0.4, 0.5
+SMOOTHING = hhjax.Smoothing(divorce=0.06)
+
+
+class FickleCouple(hhjax.Model):
+    """Nobody saves and love does not last, so marriage is a Markov chain with normal chances."""
+
+    love: float = -0.4
+    income: float = 1.0
+
+    def declare(self):
+        def household(income, **own):
+            assets = hhjax.Assets("A", np.linspace(0, 1, 5), resources=lambda A: 0.01 * A + income)
+            return hhjax.Household(assets=assets, consumption_range=(0.1, 10), **own)
+
+        couple = household(
+            self.income,
+            states={"psi": hhjax.Continuous(np.linspace(-6, 6, 7), shock=lambda psi, z: z, resolution=121)},
+            utility=lambda C: (jnp.log(C), jnp.log(C)),
+            bonus=lambda psi: self.love + psi,
+        )
+        single = household(ALONE, utility=lambda C: jnp.log(C))
+        meeting = hhjax.Meeting(probability=MEETS, shocks=("z",), couple={"psi": lambda z: z})
+        marriage = hhjax.Marriage(
+            single_w=single, single_m=single, mu=np.linspace(0.1, 0.9, 3), meeting=meeting
+        )
+        initial = lambda draw: {"A": 0.0, "psi": draw.normal(), "mu": 0.5}
+        return hhjax.Economy(periods=T, discount=BETA, household=couple, marriage=marriage, initial=initial)
+
+    def moments(self, panel):
+        married, of_couple, of_single = panel["married"], panel["C"], panel["C_single_w"]
+        C = married * of_couple + (1 - married) * of_single
+        spread = np.linspace(0, 0.4, panel.shape[0])[:, None]
+        return {
+            "married": panel.mean(married),
+            "weddings": panel.mean(panel["wedding"]),
+            "never single": panel.mean(married.prod(axis=1, keepdims=True), where=panel.aged(T - 1, T - 1)),
+            "by comparison": panel.mean(jnp.where(married > 0, of_couple, of_single)),
+            "by adding": panel.mean(of_couple + of_single),
+            "without a helper": jnp.mean(C),
+            "variance of logs": panel.variance(jnp.log(C)),
+            "quantile": panel.quantile(C + spread, 0.2),
+            "change at divorce": panel.mean(
+                jnp.log(C / jnp.roll(C, 1, axis=1)), where=panel["divorce"] * panel.aged(1, T - 1)
+            ),
+            "ratio": panel.mean(panel.model.income**2 / of_couple, where=married),
+        }
+
+
+def closed_form(love, income):
+    option, stays = 0.0, []
+    for _ in range(T):
+        gain = love + jnp.log(income / ALONE) + BETA * (1 - MEETS) * option
+        option = gain * norm.cdf(gain) + norm.pdf(gain)
+        stays.insert(0, norm.cdf(gain))
+    married, weddings = [1.0], []
+    for chance in stays:
+        weddings.append((1 - married[-1]) * MEETS * chance)
+        married.append(married[-1] * chance + weddings[-1])
+    share = sum(married[1:]) / T
+    mean = share * income + (1 - share) * ALONE
+    return {
+        "married": share,
+        "weddings": sum(weddings) / T,
+        "never single": jnp.prod(jnp.array(stays)),
+        **dict.fromkeys(("by comparison", "by adding", "without a helper"), mean),
+        "variance of logs": share * (1 - share) * jnp.log(income / ALONE) ** 2,
+        "quantile": ALONE + 0.4 * 0.2 / (1 - share),
+        "change at divorce": jnp.log(ALONE / income),
+        "ratio": income,
+    }
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
+def test_slopes_match_a_closed_form_and_values_stay_exact(mode):
+    def simulated(love, income):
+        found = hhjax.moments(FickleCouple(love=love, income=income), n=200_000, smoothing=SMOOTHING)
+        return found, found
+
+    slopes, values = jax.jit(mode(simulated, (0, 1), has_aux=True))(-0.4, 1.0)
+    exact_slopes = jax.jacfwd(closed_form, (0, 1))(-0.4, 1.0)
+    for name, exact in closed_form(-0.4, 1.0).items():
+        assert_allclose(values[name], exact, rtol=0.01, err_msg=name)
+        assert_allclose(slopes[name], exact_slopes[name], rtol=0.025, atol=1e-6, err_msg=name)
