@@ -1,9 +1,11 @@
-"""Derivatives of moments of working wives' earnings, written in two ways, with and without twins.
+"""Derivatives of a user's moments, with and without twins: `python benchmarks/own_moments.py [marital]`.
 
-TimeAllocation with 20 periods, the coarse grids and 20,000 households. Slopes are in a parameter's log,
-and are shown as shares of central differences of ±5%. Both are means over the seeds.
+By default they are of working wives' earnings in TimeAllocation, written in two ways. With `marital` they are
+of a woman's consumption through weddings and divorces in Remarriage. Slopes are in a parameter's log, with
+20,000 households, and are shown as shares of central differences of ±5%. Both are means over the seeds.
 """
 
+import sys
 from functools import partial
 
 import jax
@@ -13,16 +15,15 @@ import pandas as pd
 from measure import peak_gib, timed
 
 import hhjax
-from hhjax.models import TimeAllocation
+from hhjax.models import Remarriage, TimeAllocation
 from hhjax.models.time_allocation import HOURS, SKILLS
 
 hhjax.setup(precision=64, cores=2)
 
-MODEL, FREE = TimeAllocation(T=20).with_grids(**TimeAllocation.coarse_grids), ("lambda_w", "gamma_w", "phi_w")
 SEEDS = range(6)
 
 
-def summary(panel):
+def of_earnings(panel):
     model, married = panel.model, panel["married"]
     skill = jnp.asarray(SKILLS)[panel["type_w"]]
     wage = jnp.exp(model.lambda_w + model.sigma_e * skill + model.gamma_w * panel["K_w"])
@@ -41,10 +42,32 @@ def summary(panel):
     return found
 
 
+def of_consumption(panel):
+    married, last = panel["married"], panel.model.T - 1
+    C = married * panel["C"] + (1 - married) * panel["C_single_w"]
+    change = jnp.log(C / jnp.roll(C, 1, axis=1))
+    return {
+        "mean": panel.mean(C),
+        "mean, by adding the columns": panel.mean(panel["C"] + panel["C_single_w"]),
+        "variance of logs": panel.variance(jnp.log(C)),
+        "lower quartile": panel.quantile(C, 0.25),
+        "never single": panel.mean(married.prod(axis=1, keepdims=True), where=panel.aged(last, last)),
+        "change at divorce": panel.mean(change, where=panel["divorce"] * panel.aged(1, last)),
+    }
+
+
+if sys.argv[1:] == ["marital"]:
+    MODEL = Remarriage(Y_w=0.7, Y_m=1.3, chi=0.1).with_grids(A=20, psi=13, mu=11, psi_bargaining=61)
+    FREE, SUMMARY = ("sigma_psi", "chi", "p_meet"), of_consumption
+else:
+    MODEL = TimeAllocation(T=20).with_grids(**TimeAllocation.coarse_grids)
+    FREE, SUMMARY = ("lambda_w", "gamma_w", "phi_w"), of_earnings
+
+
 def moments(logs, seed, twins=None):
     moved = {name: getattr(MODEL, name) * jnp.exp(x) for name, x in zip(FREE, logs, strict=True)}
     smoothing = hhjax.Smoothing(twins=twins)
-    return hhjax.moments(MODEL.replace(**moved), n=20_000, seed=seed, summary=summary, smoothing=smoothing)
+    return hhjax.moments(MODEL.replace(**moved), n=20_000, seed=seed, summary=SUMMARY, smoothing=smoothing)
 
 
 def differences(width):

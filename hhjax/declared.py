@@ -297,8 +297,10 @@ def _moments(
     differentiable: bool,
 ) -> tuple[Moments, dict[str, Array], Array]:
     inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress)
-    period, twins = Period(model, 0, 0), has_twins(model, smoothing, summary)
-    if differentiable and (twins or waver_names(period)):
+    period = Period(model, 0, 0)
+    # With marriage, the record of a derivative also holds the other status, so values need their own.
+    if differentiable and (period.economy.marriage or waver_names(period)):
+        twins = has_twins(model, smoothing, summary)
         simulated = simulate_for_moments(inputs, smoothing, simulate=run, twins=twins)
     else:
         simulated = run(inputs, smoothing if differentiable else None)

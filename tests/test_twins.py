@@ -263,6 +263,7 @@ def strained_couple(effort):
     }
 
 
+@pytest.mark.slow
 def test_a_model_with_marriage_counts_jumps_whole_and_sees_them_end_in_divorce():
     # Nobody is on the margin of divorce.
     smoothing = hhjax.Smoothing(choice=0.04, divorce=0)
