@@ -245,6 +245,7 @@ class StrainedCouple(hhjax.Model):
             "wives' variance of logs": panel.variance(jnp.log(C), where=married * last),
             "wives' quantile": panel.quantile(C + spread, 0.3, where=married * last),
             "singles' mean of logs": panel.mean(jnp.log(panel["C_single_w"]), where=1 - married),
+            "working wives": panel.mean(panel.indicator("work", lambda work: work > 0), where=last),
             "without a helper": jnp.mean(((1 - married) * panel["C_single_w"])[:, 1]),
         }
 
@@ -259,6 +260,7 @@ def strained_couple(effort):
         "wives' variance of logs": wife * (1 - wife) * np.log(2.5) ** 2,
         "wives' quantile": 0.4 + 0.5 * 0.3 / (1 - wife),
         "singles' mean of logs": np.log(0.2) + single * np.log(4),
+        "working wives": married * wife,
         "without a helper": (1 - married) * (0.2 + 0.6 * single),
     }
 

@@ -8,7 +8,7 @@ of its move is blind to a value that the household could not have reached, as re
 works on. A large jump in assets also sets off further switches, whose derivatives can compound into noise.
 
 A model with marriage may go without twins, unless a choice decides a Markov move. A twin must bargain
-too, and in those that were measured, means were little less biased with twins.
+too, and in those that were measured, means over all households or over couples gained little from twins.
 
 Households do not waver over a wedding or divorce, and their rows get no lines for one. Such a line is far
 from what most summaries make of the jump, so it would only add noise. The last twin stands for them all.
@@ -162,15 +162,12 @@ def last_twins(record: Record) -> Twins:
 def as_lived(period: Period, row: Row) -> Row:
     """Without what a household would do in the other status, as in the exact panel.
 
-    A trace of it stays. At zero, a ratio such as c_w / C would make a reverse-mode gradient NaN.
+    A trace stays in the columns. At zero, a ratio such as c_w / C would make a reverse-mode gradient NaN.
     """
-    statuses = status_columns(period)
-
-    def faded(name: str, x: Values) -> Values:
-        holds = (row.columns["married"] > 0) == statuses[name]
-        return jnp.where(holds, x, x * float(jnp.finfo(x.dtype).eps) ** 0.5)
-
-    each = lambda part: {
-        k: jax.tree.map(partial(faded, k), x) if k in statuses else x for k, x in part.items()
-    }
-    return Row(*map(each, row))
+    columns, chosen = dict(row.columns), dict(row.chosen)
+    for name, of_couple in status_columns(period).items():
+        holds, x = (columns["married"] > 0) == of_couple, columns[name]
+        columns[name] = jnp.where(holds, x, x * float(jnp.finfo(x.dtype).eps) ** 0.5)
+        if name in chosen:
+            chosen[name] = [jnp.where(holds, indicator, 0) for indicator in chosen[name]]
+    return Row(columns, chosen)
