@@ -331,6 +331,6 @@ class WorkingCouple(hhjax.Model):
 
 @pytest.mark.slow
 def test_logs_of_hours_through_divorces_weddings_and_deaths():
-    slopes, wide = slopes_and_differences(WorkingCouple(), 50_000, range(4))
-    # One seed's slope of a variance has a standard deviation of 0.07. Without twins it is off by 0.9 or more.
+    slopes, wide = slopes_and_differences(WorkingCouple(), 50_000, range(24))
+    # One seed's slope of a variance has a standard deviation of 0.12. Without twins it is off by 0.9 or more.
     assert_allclose(slopes.mean(axis=0), wide, rtol=0.05, atol=0.1)
