@@ -31,8 +31,8 @@ from hhjax.engine.policy import Policy
 from hhjax.engine.problem import Period, Problem
 from hhjax.engine.records import Record, Row, TwinRecord, column_name, status_columns
 from hhjax.engine.standing import Lives, Standing, Twin, entering, negotiate
-from hhjax.numerics.jumps import Twins, is_nearly_linear
-from hhjax.numerics.smoothing import in_bandwidths, switch, with_slope_of
+from hhjax.numerics.jumps import Twins, is_nearly_linear, with_line
+from hhjax.numerics.smoothing import in_bandwidths, switch
 from hhjax.numerics.tracing import without_derivative
 from hhjax.smoothing import Smoothing
 
@@ -62,22 +62,19 @@ def with_blank_twin_record(blank: Record) -> Record:
 
 def _with_jump(row: Row, to: Row, twin: Twin) -> Row:
     """`row`, with the derivative of its moving along a line to that of a twin by choice."""
-
-    def jump(own: Values, other: Values) -> Values:
-        gap = lax.stop_gradient(jnp.where((twin.odds > 0) & twin.by_choice, own - other, 0))
-        return with_slope_of(own, own + twin.stake.astype(own.dtype) * gap)
-
-    return jax.tree.map(jump, row, to)
+    counts = (twin.odds > 0) & twin.by_choice
+    return jax.tree.map(
+        lambda own, other: with_line(own, twin.stake, jnp.where(counts, own - other, 0)), row, to
+    )
 
 
 def _born_by_choice(
     problem: Problem, fork: Fork, together: Bool[Array, " households"], lives: Lives, own: Row
 ) -> tuple[Twin, Row]:
-    main, changes = problem.period.main, fork.row
-    in_status = together if problem is main else ~together
+    main, changes, in_status = problem.period.main, fork.row, together
     if problem is not main:
         named = lambda part: {column_name(name, problem.status[-1], main): x for name, x in part.items()}
-        changes = Row(*map(named, changes))
+        changes, in_status = Row(*map(named, changes)), ~together
     row = Row(own.columns | changes.columns, own.chosen | changes.chosen)
     later = lives._replace(states=lives.states | {problem.status: fork.states})
     twin = Twin(later, fork.odds * in_status, fork.stake * in_status, jnp.ones_like(together))

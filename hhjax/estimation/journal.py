@@ -110,10 +110,11 @@ class Journal:
         if version > _VERSION:
             raise InputError(f"{path} is from a newer hhjax (format {version}): upgrade to resume it.")
         differing = {k for k in {*settings, *self._settings} if settings.get(k) != self._settings.get(k)}
-        if stored.get("software") != self._makers["software"] and "free" not in differing:
-            differing -= self._moved_by_the_gap(settings, differing)
-        if stored.get("software") != self._makers["software"] and self._lacks_twins(settings):
-            differing.discard("smoothing")
+        if stored.get("software") != self._makers["software"]:
+            if "free" not in differing:
+                differing -= self._moved_by_the_gap(settings, differing)
+            if self._lacks_twins(settings):
+                differing.discard("smoothing")
         if differing:
             raise InputError(
                 f"The checkpoint {path} was made with other settings: {', '.join(sorted(differing))}. "

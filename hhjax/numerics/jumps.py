@@ -52,6 +52,11 @@ def is_nearly_linear(summary: Callable) -> bool:
     return any(getattr(summary, "__func__", summary) is marked for marked in _nearly_linear)
 
 
+def with_line(x: Array, stake: Array, jump: Array) -> Array:
+    """`x`, with the further derivative of `stake` times `jump`."""
+    return with_slope_of(x, x + stake.astype(x.dtype) * lax.stop_gradient(jump))
+
+
 def beside_twins(
     summarise: Callable[[Any, Stake | None], Result],
     own: Any,
@@ -67,11 +72,11 @@ def beside_twins(
     stake = twins.stake * has_twin * _CONTROL / (_CONTROL - 1)
     of_twins = lax.stop_gradient(jax.tree.map(partial(jnp.where, has_twin), twins.rows, own))
 
-    def with_line(stake: Stake, x: Rows, of_twin: Rows) -> Rows:
-        return with_slope_of(x, x + stake.astype(x.dtype) * lax.stop_gradient(x - of_twin))
+    def with_twins_line(rows: Any, stake: Stake) -> Any:
+        return jax.tree.map(lambda x, of_twin: with_line(x, stake, x - of_twin), rows, of_twins)
 
-    all_lines = jax.tree.map(partial(with_line, stake * ~twins.has_lines), own, of_twins)
-    twins_line = jax.tree.map(partial(with_line, stake), without_jumps, of_twins)
+    all_lines = with_twins_line(own, stake * ~twins.has_lines)
+    twins_line = with_twins_line(without_jumps, stake)
     versions = all_lines, twins_line, as_lived(without_jumps), as_lived(of_twins)
     stacked = jax.tree.map(lambda *each: jnp.stack(each), *versions)
     try:
