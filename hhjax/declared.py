@@ -27,7 +27,7 @@ from hhjax.engine.diagnosis import (
     check_tables,
     check_values_found,
 )
-from hhjax.engine.draws import waver_names
+from hhjax.engine.draws import has_chances, waver_names
 from hhjax.engine.fingerprint import declaration_text, trace_text
 from hhjax.engine.flatness import are_too_many
 from hhjax.engine.forward import (
@@ -44,13 +44,13 @@ from hhjax.engine.outline import outline
 from hhjax.engine.population import seat, stratified_cells
 from hhjax.engine.problem import Period, cell_shape
 from hhjax.engine.records import (
+    DEAD,
     IN_DEBT,
     NOT_FINITE,
     OFF_GRID,
     TOO_FLAT,
     TOO_RICH,
     Record,
-    Row,
     blank_record,
     choice_columns,
     column_names,
@@ -64,10 +64,11 @@ from hhjax.engine.wavering import simulate_for_moments
 from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
 from hhjax.numerics.compiler import warn_of_faulty_sums
-from hhjax.numerics.jumps import Stake, beside_twins
+from hhjax.numerics.jumps import versions_with_twins
 from hhjax.numerics.smoothing import with_slope_of
 from hhjax.numerics.tracing import is_traced, tracing_quickly
 from hhjax.panel import Panel, make_panel
+from hhjax.panel_versions import on_versions, with_rows
 from hhjax.programs import run_on_tables
 from hhjax.progress import progress_bar, tick
 from hhjax.queries import cell_number, check_values, evaluate_at
@@ -310,14 +311,13 @@ def _moments(
 
     @jax.jit
     def moments_of(rows: Record) -> Moments:
-        def of_version(row: Row, stake: Stake | None) -> Moments:
-            version = rows._replace(columns=row.columns, chosen=row.chosen)
-            return summarise(_panel(model, version, population, smoothing, stake), summary, sound)
-
+        panel = _panel(model, rows, population, smoothing, differentiable and has_chances(period))
+        of_version = partial(summarise, summary=summary, sound=sound)
         if rows.twin is None:
-            return of_version(rows.row, None)
+            return on_versions(of_version, [panel])
         lived = partial(as_lived, period)
-        return beside_twins(of_version, rows.row, rows.twin.without_jumps, last_twins(rows), lived)
+        versions, stake = versions_with_twins(rows.row, rows.twin.without_jumps, last_twins(rows), lived)
+        return on_versions(of_version, [with_rows(panel, *row) for row in versions], stake)
 
     found = moments_of(record)
     if simulated.wavering is not None:
@@ -341,30 +341,36 @@ def _code(
 
 
 @jax.jit
-def _labels(model: Model, cells: Array, flags: Array) -> tuple[dict[str, Array], dict[str, Array], Array]:
-    """Each household's types, each choice's values by period, and the rows off the grid."""
+def _labels(model: Model, cells: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Each household's types, and each choice's values by period."""
     economy = declare_at(model, 0)
     types = jnp.unravel_index(cells[:, None], cell_shape(economy)) if economy.types else ()
     values = jax.vmap(lambda t: choice_columns(Period(model, t, 0)))(jnp.arange(economy.periods))
-    return dict(zip(economy.types, types, strict=True)), values, (flags & OFF_GRID) > 0
+    return dict(zip(economy.types, types, strict=True)), values
+
+
+@jax.jit
+def _weight_and_off_grid(likelihood: Array, flags: Array) -> tuple[Array, Array]:
+    return jnp.where(flags & DEAD, 0, likelihood), (flags & OFF_GRID) > 0
 
 
 def _panel(
-    model: Model, record: Record, population: Population, smoothing: Smoothing, stake: Stake | None = None
+    model: Model, record: Record, population: Population, smoothing: Smoothing, with_likelihood: bool = False
 ) -> Panel:
     period = Period(model, 0, 0)
-    types, values, off_grid = _labels(model, population.seating.cells, record.flags)
+    types, values = _labels(model, population.seating.cells)
+    weight, off_grid = _weight_and_off_grid(record.likelihood, record.flags)
     columns = {name: types[name] for name in period.types}
     columns |= {name: record.columns[name] for name in column_names(period)}
     return make_panel(
         model,
         columns,
         smoothing,
-        weight=record.weight,
+        weight=weight,
         first_age=period.economy.first_age,
         choices={name: (values[name], chosen) for name, chosen in record.chosen.items()},
         off_grid=off_grid,
         only_where={name: ("married", married) for name, married in status_columns(period).items()},
         flags=marital_events(period),
-        stake=stake,
+        likelihood=record.likelihood if with_likelihood else None,
     )

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from hhjax.declaration.model import Model
 from hhjax.display import panel_card
 from hhjax.errors import InputError, unknown
+from hhjax.numerics.foresight import later_likelihood
 from hhjax.numerics.jumps import Stake, Statistic, with_whole_jumps
 from hhjax.numerics.quantiles import quantile, share_up_to_zero
 from hhjax.numerics.smoothing import with_slope_of
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 Column = Float[Array, "households periods"]
 Scalar = Float[Array, ""]
+
+VERSIONS = "versions of the panel"
 
 
 def _without_undefined(x: Array, weight: Array) -> tuple[Array, Array]:
@@ -76,8 +79,12 @@ class Panel(eqx.Module):
     _order: tuple[str, ...] = eqx.field(static=True)
     _only_where: tuple[tuple[str, str, bool], ...] = eqx.field(static=True)
     _flags: tuple[str, ...] = eqx.field(static=True)
-    _stake: Stake | None
-    """Only while a derivative is taken beside twins. See `numerics.jumps`."""
+    _likelihood: Column | None
+    """As `_weight`, but one after death too. None if no derivative needs it. See `numerics.foresight`."""
+    _is_version: bool = eqx.field(static=True, default=False)
+    """Whether the panel is one of several, mapped over the axis `VERSIONS`. See `panel_versions`."""
+    _stake: Stake | None = None
+    """Only among the versions with twins. See `numerics.jumps`."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -127,9 +134,16 @@ class Panel(eqx.Module):
                 "For a transition, bring the earlier period into the later row with jnp.roll(x, 1, axis=1)."
             ) from None
         rows = _without_undefined(x, weight)
+        return self._from_versions(statistic, *rows, keep_lines) if self._is_version else statistic(*rows)
+
+    def _from_versions(self, statistic: Statistic, x: Array, weight: Array, keep_lines: bool) -> Scalar:
+        x, weight = jax.lax.all_gather((x, weight), VERSIONS)
+        if self._likelihood is not None:
+            later = later_likelihood(self._likelihood, *(jnp.stack([a[0], a[-1]]) for a in (x, weight)))
+            x, weight = x[:-1], weight[:-1] * later
         if self._stake is None:
-            return statistic(*rows)
-        return with_whole_jumps(statistic, *rows, self._stake, keep_lines)
+            return statistic(x[0], weight[0])
+        return with_whole_jumps(statistic, x, weight, self._stake, keep_lines)
 
     def mean(self, x: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The mean of `x` over the rows that `where` marks with one, or weighted by it.
@@ -181,7 +195,7 @@ def make_panel(
     off_grid: Bool[Array, "#households #periods"] | None = None,
     only_where: Mapping[str, tuple[str, bool]] | None = None,
     flags: Sequence[str] = (),
-    stake: Stake | None = None,
+    likelihood: Column | None = None,
 ) -> Panel:
     """What a solver returns from a simulation.
 
@@ -197,7 +211,8 @@ def make_panel(
         only_where: For a column that is NaN in the frame unless another is true, or unless
             it is false: that column's name, and which.
         flags: The columns of zeros and ones that the frame shows as booleans.
-        stake: For a summary that runs `beside_twins`, as that passes it.
+        likelihood: Where random events follow period 0: the product of their `score`s up to each
+            row, a death's too.
     """
     t = np.arange(weight.shape[1])[None]
     every = {"t": jnp.asarray(t), "age": jnp.asarray(t + first_age), **columns}
@@ -212,5 +227,5 @@ def make_panel(
         tuple(every),
         tuple((name, *rule) for name, rule in (only_where or {}).items()),
         tuple(flags),
-        stake,
+        likelihood,
     )

@@ -10,6 +10,8 @@ with `jax.jit`, and raises only for what `known` can see.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -19,7 +21,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hhjax.errors import InputError, check_count
 from hhjax.method import Method
+from hhjax.numerics.tracing import is_traced
 from hhjax.panel import Panel
+from hhjax.panel_versions import on_versions
 from hhjax.smoothing import Smoothing
 
 DEFAULT_HOUSEHOLDS = 100_000
@@ -112,6 +116,7 @@ class Solver(ABC):
         arrays = self.solve(model, method, smoothing, progress)
         self.diagnose(model, arrays)
         panel = self.simulate(model, arrays, population, key, smoothing)
+        panel = panel if is_traced(panel) else replace(panel, _likelihood=None)
         return _summarise_compiled(panel, summary, self.is_sound(arrays))
 
     def columns_that_fit(self, model: Any, households: int) -> int:
@@ -146,4 +151,6 @@ def summarise(panel: Panel, summary: Summary | None, sound: Bool[Array, ""]) -> 
     return checked_moments((summary or panel.model.moments)(panel), sound)
 
 
-_summarise_compiled = eqx.filter_jit(summarise)
+@eqx.filter_jit
+def _summarise_compiled(panel: Panel, summary: Summary | None, sound: Bool[Array, ""]) -> Moments:
+    return on_versions(partial(summarise, summary=summary, sound=sound), [panel])

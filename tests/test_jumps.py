@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 
 import hhjax
 from hhjax.models import BufferStock
-from hhjax.numerics.jumps import Twins, beside_twins
+from hhjax.numerics.jumps import Twins, versions_with_twins
 from hhjax.panel import make_panel
+from hhjax.panel_versions import on_versions, with_rows
 
 N, T = 128, 3
 _random = np.random.default_rng(0)
@@ -19,9 +20,9 @@ DRIFT, STAKE = _random.normal(size=(N, T)), _random.normal(size=(N, 1))
 COUNTED = STAKE * (np.arange(N)[:, None] % 64 > 0) * 64 / 63
 
 
-def panel_of(x, weight=1.0, stake=None):
+def panel_of(x, weight=1.0):
     weight = jnp.ones(x.shape) * weight
-    return make_panel(BufferStock(T=T), {"x": x}, hhjax.Smoothing(), weight=weight, stake=stake)
+    return make_panel(BufferStock(T=T), {"x": x}, hhjax.Smoothing(), weight=weight)
 
 
 def along_lines(move, twins=TWIN):
@@ -30,10 +31,11 @@ def along_lines(move, twins=TWIN):
 
 def slope(summary, mode=jax.jacfwd, twins=TWIN, has_lines=True):
     def found(move):
-        of_version = lambda x, stake: summary(panel_of(x, stake=stake))
         own = along_lines(move, twins if has_lines else OWN)
         others = Twins(twins, move * STAKE, np.full((N, 1), has_lines))
-        return beside_twins(of_version, own, OWN + move * DRIFT, others)
+        versions, stake = versions_with_twins(own, OWN + move * DRIFT, others)
+        panel = panel_of(own)
+        return on_versions(summary, [with_rows(panel, {"x": x}, {}) for x in versions], stake)
 
     return jax.jit(mode(found))(0.0)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import hhjax
 
-T, BETA, MEETS, ALONE = 3, 0.95, 0.4, 0.5
+T, BETA, ALONE = 3, 0.95, 0.5
 SMOOTHING = hhjax.Smoothing(divorce=0.06)
 
 
@@ -18,6 +18,7 @@ class FickleCouple(hhjax.Model):
 
     love: float = -0.4
     income: float = 1.0
+    meets: float = 0.4
 
     def declare(self):
         def household(income, **own):
@@ -31,7 +32,7 @@ class FickleCouple(hhjax.Model):
             bonus=lambda psi: self.love + psi,
         )
         single = household(ALONE, utility=lambda C: jnp.log(C))
-        meeting = hhjax.Meeting(probability=MEETS, shocks=("z",), couple={"psi": lambda z: z})
+        meeting = hhjax.Meeting(probability=self.meets, shocks=("z",), couple={"psi": lambda z: z})
         marriage = hhjax.Marriage(
             single_w=single, single_m=single, mu=np.linspace(0.1, 0.9, 3), meeting=meeting
         )
@@ -45,6 +46,9 @@ class FickleCouple(hhjax.Model):
         return {
             "married": panel.mean(married),
             "weddings": panel.mean(panel["wedding"]),
+            "weddings to come": panel.mean(
+                panel["wedding"].sum(axis=1, keepdims=True), where=panel.aged(0, 0)
+            ),
             "never single": panel.mean(married.prod(axis=1, keepdims=True), where=panel.aged(T - 1, T - 1)),
             "by comparison": panel.mean(jnp.where(married > 0, of_couple, of_single)),
             "by adding": panel.mean(of_couple + of_single),
@@ -58,21 +62,22 @@ class FickleCouple(hhjax.Model):
         }
 
 
-def closed_form(love, income):
+def closed_form(love, income, meets):
     option, stays = 0.0, []
     for _ in range(T):
-        gain = love + jnp.log(income / ALONE) + BETA * (1 - MEETS) * option
+        gain = love + jnp.log(income / ALONE) + BETA * (1 - meets) * option
         option = gain * norm.cdf(gain) + norm.pdf(gain)
         stays.insert(0, norm.cdf(gain))
     married, weddings = [1.0], []
     for chance in stays:
-        weddings.append((1 - married[-1]) * MEETS * chance)
+        weddings.append((1 - married[-1]) * meets * chance)
         married.append(married[-1] * chance + weddings[-1])
     share = sum(married[1:]) / T
     mean = share * income + (1 - share) * ALONE
     return {
         "married": share,
         "weddings": sum(weddings) / T,
+        "weddings to come": sum(weddings),
         "never single": jnp.prod(jnp.array(stays)),
         **dict.fromkeys(("by comparison", "by adding", "without a helper"), mean),
         "variance of logs": share * (1 - share) * jnp.log(income / ALONE) ** 2,
@@ -84,15 +89,19 @@ def closed_form(love, income):
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
 def test_slopes_match_a_closed_form_and_values_stay_exact(mode):
-    def simulated(love, income):
-        found = hhjax.moments(FickleCouple(love=love, income=income), n=200_000, smoothing=SMOOTHING)
+    def simulated(love, income, meets):
+        model = FickleCouple(love=love, income=income, meets=meets)
+        found = hhjax.moments(model, n=200_000, smoothing=SMOOTHING)
         return found, found
 
-    slopes, values = jax.jit(mode(simulated, (0, 1), has_aux=True))(-0.4, 1.0)
-    exact_slopes = jax.jacfwd(closed_form, (0, 1))(-0.4, 1.0)
-    for name, exact in closed_form(-0.4, 1.0).items():
+    slopes, values = jax.jit(mode(simulated, (0, 1, 2), has_aux=True))(-0.4, 1.0, 0.4)
+    exact_slopes = jax.jacfwd(closed_form, (0, 1, 2))(-0.4, 1.0, 0.4)
+    for name, exact in closed_form(-0.4, 1.0, 0.4).items():
         assert_allclose(values[name], exact, rtol=0.01, err_msg=name)
-        assert_allclose(slopes[name], exact_slopes[name], rtol=0.025, atol=1e-6, err_msg=name)
+        assert_allclose(slopes[name][:2], exact_slopes[name][:2], rtol=0.025, atol=1e-6, err_msg=name)
+        if name != "without a helper":
+            # Meetings count through their likelihood, whose noise does not shrink with the slope.
+            assert_allclose(slopes[name][2], exact_slopes[name][2], atol=0.005, err_msg=name)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from hhjax.declaration.economy import in_couple
 from hhjax.engine.meeting import meeting_of
 from hhjax.engine.problem import Period, Problem
 from hhjax.numerics.staging import stage
+from hhjax.numerics.tracing import is_traced
 
 Draws = dict[str, Float[Array, " households"]]
 
@@ -32,6 +33,12 @@ def draw_names(period: Period) -> list[str]:
     if meeting := meeting_of(period):
         names += ["meeting ", *(f"meeting {name}" for name in meeting.shocks)]
     return list(dict.fromkeys(names))
+
+
+def has_chances(period: Period) -> bool:
+    """Under jit: whether a parameter could move the chance of some event after period 0."""
+    moves = any(problem.markov for problem in period.problems.values())
+    return moves or meeting_of(period) is not None or is_traced(period.economy.survival)
 
 
 def waver_names(period: Period) -> dict[str, str]:

@@ -91,7 +91,7 @@ def _simulate_cell(
     nash_at_first: bool,
 ) -> tuple[Lives, Record]:
     """Write one cell's records into `results`, whose arrays are (places, periods, chunk)."""
-    model, spare = common.model, len(results.weight) - 1
+    model, spare = common.model, len(results.likelihood) - 1
 
     def step(
         carry: tuple[Lives, Record], now: tuple[Array, Outlook, Array]

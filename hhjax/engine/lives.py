@@ -19,6 +19,7 @@ from hhjax.engine.marriage import after_divorce, singles_of
 from hhjax.engine.policy import Policy
 from hhjax.engine.problem import Period, Problem, States
 from hhjax.engine.records import (
+    DEAD,
     IN_DEBT,
     NOT_FINITE,
     OFF_GRID,
@@ -161,7 +162,7 @@ def settle(
     main, (lives, together) = period.main, entering(standing)
     turn, married = turns[main.status], lives.married
     columns, chosen, growth = dict(turn.columns), dict(turn.chosen), turn.growth
-    flags, weight = jnp.where(together, turn.flags, 0), jnp.where(together, score(turn.likelihood), 1)
+    flags, moves = jnp.where(together, turn.flags, 0), jnp.where(together, score(turn.likelihood), 1)
     columns |= {"growth": lives.growth} if has_growth(period) else {}
 
     if isinstance(standing, Standing):
@@ -170,18 +171,20 @@ def settle(
         for sex, single in singles_of(period).items():
             turn = turns[single.status]
             flags |= jnp.where(together, 0, turn.flags)
-            weight *= jnp.where(together, 1, score(turn.likelihood))
+            moves *= jnp.where(together, 1, score(turn.likelihood))
             growth = jnp.where(together, growth, turn.growth) if sex == "w" else growth
             _merge(columns, turn.columns, sex, married, main)
             _merge(chosen, turn.chosen, sex, married, main)
 
     survival = jnp.asarray(period.economy.survival, float)
-    weight *= lives.weight * (draws["survival"] < survival) * score(survival)
+    alive = lives.alive & (draws["survival"] < survival)
+    fate = jnp.where(alive, score(survival), jnp.where(lives.alive, score(1 - survival), 1))
     chosen = jax.tree.map(lambda x: x.astype(jnp.float32), chosen)
-    flags = jnp.where(lives.weight > 0, flags, 0).astype(jnp.int8)
-    record = Record(columns, chosen, lives.weight, flags, lives.household + 1)
+    flags = jnp.where(lives.alive, flags, DEAD).astype(jnp.int8)
+    record = Record(columns, chosen, lives.likelihood, flags, lives.household + 1)
     states = {status: turn.next_states for status, turn in turns.items()}
-    return Lives(states, lives.mu, married, weight, lives.growth * growth, lives.household), record
+    likelihood, growth = lives.likelihood * moves * fate, lives.growth * growth
+    return Lives(states, lives.mu, married, alive, likelihood, growth, lives.household), record
 
 
 def live(

@@ -13,7 +13,7 @@ from hhjax.household.inverse import LARGEST_SOUND_C
 Values = Float[Array, "*rows"]
 
 # Bits of a record's flags.
-NOT_FINITE, IN_DEBT, OFF_GRID, TOO_FLAT, TOO_RICH = 1, 2, 4, 8, 16
+NOT_FINITE, IN_DEBT, OFF_GRID, TOO_FLAT, TOO_RICH, DEAD = 1, 2, 4, 8, 16, 32
 
 
 class Row(NamedTuple):
@@ -27,7 +27,7 @@ class Record(NamedTuple):
     columns: dict[str, Values]
     chosen: dict[str, list[Values]]
     """For each discrete choice, an indicator of each of its values."""
-    weight: Values
+    likelihood: Values
     flags: Int[Array, "*rows"]
     number: Int[Array, "*rows"]
     """Whose record this is, counted from 1; an empty seat has 0."""

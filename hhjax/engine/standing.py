@@ -30,8 +30,9 @@ class Lives(NamedTuple):
     """By status."""
     mu: Values
     married: Values
-    weight: Values
-    """One while alive, with the derivative of the likelihood of its random events."""
+    alive: Bool[Array, " households"]
+    likelihood: Values
+    """One, with the derivative of the likelihood of its random events, which a death is too."""
     growth: Values
     """The product of the factors `Assets.growth` so far."""
     household: Int[Array, " households"]
@@ -58,7 +59,8 @@ def begin(model: Model, start: Start, cells: Int[Array, " households"]) -> Lives
         states |= {f"single_{sex}": x for sex, x in apart.items()}
     ones = jnp.ones_like(start.weight)
     mu = ones if start.mu is None else start.mu
-    return Lives(states, mu, start.married, start.weight, ones, jnp.arange(len(cells), dtype=jnp.int32))
+    households = jnp.arange(len(cells), dtype=jnp.int32)
+    return Lives(states, mu, start.married, ones > 0, start.weight, ones, households)
 
 
 class Verdict(NamedTuple):
@@ -139,6 +141,7 @@ def negotiate(period: Period, outlook: Outlook, lives: Lives, draws: Draws, nash
         (new.outcome.mu, new.states),
         (lives.mu, lives.states[couple]),
     )
-    weight = lives.weight * jnp.where(single, score(jnp.where(met, chance, 1 - chance)), 1)
+    likelihood = lives.likelihood * jnp.where(single, score(jnp.where(met, chance, 1 - chance)), 1)
     wed = Verdict(met & new.outcome.together, jnp.where(met, new.outcome.margin, _FAR_FROM_MARRYING))
-    return Standing(lives._replace(states=lives.states | {couple: states}, mu=mu, weight=weight), stay, wed)
+    lives = lives._replace(states=lives.states | {couple: states}, mu=mu, likelihood=likelihood)
+    return Standing(lives, stay, wed)

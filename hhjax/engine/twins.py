@@ -51,12 +51,12 @@ def has_twins(model: Model, smoothing: Smoothing, summary: Callable | None) -> b
 
 
 def with_blank_twins(lives: Lives) -> Lives:
-    zeros = jnp.zeros_like(lives.weight)
+    zeros = jnp.zeros_like(lives.mu)
     return lives._replace(twin=Twin(lax.stop_gradient(lives), zeros, zeros, zeros > 0))
 
 
 def with_blank_twin_record(blank: Record) -> Record:
-    row, zeros, flags = blank.row, blank.weight, blank.flags
+    row, zeros, flags = blank.row, blank.likelihood, blank.flags
     return blank._replace(twin=TwinRecord(row, zeros, zeros, flags, flags, row))
 
 

@@ -21,10 +21,8 @@ Rows = Float[Array, "*pooled households periods"]
 Stake = Float[Array, "households 1"]
 Scalar = Float[Array, ""]
 Statistic = Callable[[Rows, Rows], Scalar]
-Result = TypeVar("Result")
 Summary = TypeVar("Summary", bound=Callable)
 
-_VERSIONS = "versions of the panel"
 # The first three hold the households' own values, and are named for the lines in their derivatives.
 # The last two are as lived.
 _ALL_LINES, _THE_TWINS_LINE, _NO_LINES, _TWIN = range(4)
@@ -57,14 +55,10 @@ def with_line(x: Array, stake: Array, jump: Array) -> Array:
     return with_slope_of(x, x + stake.astype(x.dtype) * lax.stop_gradient(jump))
 
 
-def beside_twins(
-    summarise: Callable[[Any, Stake | None], Result],
-    own: Any,
-    without_jumps: Any,
-    twins: Twins,
-    as_lived: Callable[[Any], Any] = lambda rows: rows,
-) -> Result:
-    """`summarise(own, stake)`, within which `with_whole_jumps` works.
+def versions_with_twins(
+    own: Any, without_jumps: Any, twins: Twins, as_lived: Callable[[Any], Any] = lambda rows: rows
+) -> tuple[list[Any], Stake]:
+    """The versions of the rows that `with_whole_jumps` needs, and the stake. The first is sound by itself.
 
     `as_lived` rids rows of any values that are there only for lines to start from.
     """
@@ -77,13 +71,7 @@ def beside_twins(
 
     all_lines = with_twins_line(own, stake * ~twins.has_lines)
     twins_line = with_twins_line(without_jumps, stake)
-    versions = all_lines, twins_line, as_lived(without_jumps), as_lived(of_twins)
-    stacked = jax.tree.map(lambda *each: jnp.stack(each), *versions)
-    try:
-        each = jax.vmap(summarise, (0, None), axis_name=_VERSIONS)(stacked, stake)
-    except NotImplementedError:  # A summary that vmap cannot take, as with some callbacks, keeps its lines.
-        return summarise(all_lines, None)
-    return jax.tree.map(lambda x: x[_ALL_LINES], each)
+    return [all_lines, twins_line, as_lived(without_jumps), as_lived(of_twins)], stake
 
 
 def _controls_agree(versions: Array) -> Bool[Array, ""]:
@@ -101,12 +89,11 @@ def _leads(statistic: Statistic, x: Array, weight: Array) -> Float[Array, " hous
 
 
 def with_whole_jumps(statistic: Statistic, x: Rows, weight: Rows, stake: Stake, keep_lines: bool) -> Scalar:
-    """`statistic(x, weight)` of the households' own rows, in a summary that runs `beside_twins`.
+    """`statistic(x, weight)` of the households' own rows. Both lead with the `versions_with_twins`.
 
     With `keep_lines`, the twin only corrects the lines of all jumps. That is less noisy for a
     statistic that is nearly linear, and far more for one that rests on a few rows.
     """
-    x, weight = (lax.all_gather(a, _VERSIONS) for a in (x, weight))
     # A row that draws on other households, as x / jnp.mean(x) does, has no twin: there they have all jumped.
     has_twin = _controls_agree(x) & _controls_agree(weight)
     found = statistic(*(jnp.where(has_twin, a[_NO_LINES], a[_ALL_LINES]) for a in (x, weight)))

@@ -154,13 +154,15 @@ def simulate_panel(model: Any, values: Values, people: Population, key: Array, s
     own += (rows.duration, rows.children, rows.youngest, mu + rows.belief, mu + rows.signal)
     columns = {name: traits.x[:, k, None] for k, name in enumerate(states.covariate_names(model))}
     outside = lambda x, nodes: (x < nodes[0]) | (x > nodes[-1])
+    likelihood = 1 + rows.log_weight
     return make_panel(
         model,
         columns | dict(zip(COLUMNS, own, strict=True)),
         smoothing,
-        weight=1 + rows.log_weight,
+        weight=likelihood,
         first_age=model.first_age,
         off_grid=outside(rows.signal / learning(model).sd[0], signals)
         | outside(rows.belief / model.sigma_theta, states.anchor_nodes(model)),
         flags=FLAGS,
+        likelihood=likelihood,
     )

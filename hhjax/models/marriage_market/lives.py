@@ -25,7 +25,8 @@ class _Life(NamedTuple):
     married: Bool[Array, " n"]
     spouse_t: Int[Array, " n"]
     spouse_kind: Int[Array, " n"]
-    weight: Float[Array, " n"]
+    alive: Bool[Array, " n"]
+    likelihood: Float[Array, " n"]
 
 
 def _draw(probabilities: Array, row: tuple[Array, ...], u: Array) -> tuple[Array, Array]:
@@ -63,7 +64,7 @@ def simulate_lives(
     market, people = state.market, state.market.people
     matches, (_, ages, kinds) = _match_probabilities(model, state), people.mass.shape
     uniform = lambda t, count: jax.random.uniform(jax.random.fold_in(key, t), (count, n), people.mass.dtype)
-    entrant, weight = _draw(people.mass[:, 0].ravel() / people.mass[:, 0].sum(), (), uniform(ages, 1)[0])
+    entrant, drawn = _draw(people.mass[:, 0].ravel() / people.mass[:, 0].sum(), (), uniform(ages, 1)[0])
     sex, first_kind = jnp.divmod(entrant, kinds)
     order = lambda own, other: (jnp.where(sex, other, own), jnp.where(sex, own, other))
 
@@ -82,8 +83,8 @@ def simulate_lives(
         stays, stayed = _toss(jax.nn.sigmoid(market.surplus[couple] / model.sigma), u[3])
         married = marriage | (at_risk & stays)
         level, worked = _draw(jnp.moveaxis(market.agreement.probabilities, 0, -1), couple, u[4])
-        weight = life.weight * jnp.where(searched, found, survived * jnp.where(at_risk, moved * stayed, 1))
-        weight *= jnp.where(married, worked, 1)
+        news = jnp.where(searched, found, survived * jnp.where(at_risk, moved * stayed, 1))
+        likelihood = life.likelihood * news * jnp.where(married, worked, 1)
 
         own = Person(*(x[sex, t, life.kind] for x in people.traits))
         spouse = Person(*(x[1 - sex, spouse_t, spouse_kind] for x in people.traits))
@@ -106,14 +107,17 @@ def simulate_lives(
             **{name: x.astype(float) for name, x in events.items()},
             "C": jnp.where(married, private * jnp.where(sex, her_share, 1 - her_share), own.wage),
             **{name: jnp.where(married, x, 0) for name, x in of_married.items()},
-            "weight": weight,
+            "weight": likelihood * life.alive,
+            "likelihood": likelihood,
         }
         kind, moved = _draw(people.transition, (sex, t, life.kind), u[5])
         alive, survived = _toss(people.survival[sex, t], u[6])
-        return _Life(kind, married, spouse_t, spouse_kind, weight * moved * survived * alive), row
+        likelihood *= moved * jnp.where(life.alive, survived, 1)
+        return _Life(kind, married, spouse_t, spouse_kind, life.alive & alive, likelihood), row
 
     nobody = jnp.zeros(n, int)
-    rows = lax.scan(live, _Life(first_kind, nobody > 0, nobody, nobody, weight), jnp.arange(ages))[1]
+    first = _Life(first_kind, nobody > 0, nobody, nobody, nobody == 0, drawn)
+    rows = lax.scan(live, first, jnp.arange(ages))[1]
     names = ("education", "wage", "wage_bin", "married", "marriage", "divorce", "C", *_OF_MARRIED)
     columns = {"age": FIRST_AGE + YEARS_IN_PERIOD * jnp.arange(ages)[None], "female": sex[:, None]}
     return make_panel(
@@ -123,4 +127,5 @@ def simulate_lives(
         weight=rows["weight"].T,
         only_where=dict.fromkeys(_OF_MARRIED, ("married", True)),
         flags=("female", "married", "marriage", "divorce"),
+        likelihood=rows["likelihood"].T,
     )
