@@ -9,27 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from hhjax.declaration.model import Model, check_model, check_once, declare_at
-from hhjax.engine.backward import Outlook, solve_cell
-from hhjax.engine.devices import (
-    arrange,
-    cell_of_slot,
-    fit_slots,
-    on_devices,
-    on_every_device,
-    to_one_device,
-    to_this_process,
-)
-from hhjax.engine.diagnosis import (
-    all_sound,
-    check_columns,
-    check_flags,
-    check_tables,
-    check_values_found,
-)
-from hhjax.engine.draws import has_chances, waver_names
-from hhjax.engine.fingerprint import declaration_text, trace_text
-from hhjax.engine.flatness import are_too_many
+from hhjax.declaration.model import Model, check_model, check_once
+from hhjax.declared_moments import all_moments, code_of_moments, solve_and_tick
+from hhjax.declared_panel import checked_panel, unseated
+from hhjax.engine.backward import Outlook
+from hhjax.engine.devices import arrange, cell_of_slot, fit_slots, on_devices, to_one_device, to_this_process
+from hhjax.engine.diagnosis import all_sound, check_flags, check_tables, check_values_found
+from hhjax.engine.fingerprint import declaration_text
 from hhjax.engine.forward import (
     Leg,
     Simulated,
@@ -42,38 +28,21 @@ from hhjax.engine.forward import (
 from hhjax.engine.memory import check_memory, columns_that_fit, devices_per_cell
 from hhjax.engine.outline import outline
 from hhjax.engine.population import seat, stratified_cells
-from hhjax.engine.problem import Period, cell_shape
-from hhjax.engine.records import (
-    DEAD,
-    IN_DEBT,
-    NOT_FINITE,
-    OFF_GRID,
-    TOO_FLAT,
-    TOO_RICH,
-    Record,
-    blank_record,
-    choice_columns,
-    column_names,
-    marital_events,
-    status_columns,
-)
+from hhjax.engine.problem import Period
+from hhjax.engine.records import Record
 from hhjax.engine.standing import Lives
 from hhjax.engine.tables import Tables
-from hhjax.engine.twins import as_lived, has_twins, last_twins
-from hhjax.engine.wavering import simulate_for_moments
+from hhjax.engine.twins import has_twins
 from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
 from hhjax.numerics.compiler import warn_of_faulty_sums
-from hhjax.numerics.jumps import versions_with_twins
-from hhjax.numerics.smoothing import with_slope_of
 from hhjax.numerics.tracing import is_traced, tracing_quickly
-from hhjax.panel import Panel, make_panel
-from hhjax.panel_versions import on_versions, with_rows
+from hhjax.panel import Panel
 from hhjax.programs import run_on_tables
-from hhjax.progress import progress_bar, tick
+from hhjax.progress import progress_bar
 from hhjax.queries import cell_number, check_values, evaluate_at
 from hhjax.smoothing import Smoothing
-from hhjax.solver import Moments, Population, Solver, Summary, summarise
+from hhjax.solver import Moments, Population, Solver, Summary
 
 
 class Solved(NamedTuple):
@@ -156,9 +125,12 @@ class Engine(Solver):
                 "Pass a function, a functools.partial or a frozen dataclass without arrays."
             ) from None
         with progress_bar(progress, "Solving and simulating", len(population.seating.members), "type"):
-            rest, code = (population, key, smoothing), partial(_code, model, population, smoothing, summary)
+            rest, code = (
+                (population, key, smoothing),
+                partial(code_of_moments, model, population, smoothing, summary),
+            )
             _, (found, first_bad, flags) = run_on_tables(
-                _moments, model, method, *rest, users_code=code, summary=summary, progress=progress
+                all_moments, model, method, *rest, users_code=code, summary=summary, progress=progress
             )
             check_values_found(model, first_bad)
             check_flags(flags, {})
@@ -173,7 +145,7 @@ class Engine(Solver):
     def fingerprint_of_slopes(
         self, model: Model, population: Population, smoothing: Smoothing, summary: Summary | None
     ) -> str:
-        code = _code(model, population, smoothing, summary, slopes=True)
+        code = code_of_moments(model, population, smoothing, summary, slopes=True)
         return f"{outline(model)} {has_twins(model, smoothing, summary)} {code}"
 
 
@@ -199,26 +171,12 @@ def method_for(solver: Solver, method: Method | str) -> Method:
     return method
 
 
-def _solve_and_tick(
-    progress: bool,
-    model: Model,
-    tables: dict[str, Tables],
-    cell: Array,
-    smoothing: Smoothing | None,
-    _: None = None,
-) -> Outlook:
-    outlook = solve_cell(model, tables, cell, smoothing)
-    if progress:
-        tick(jax.tree.leaves(outlook.first_bad)[0][0])
-    return outlook
-
-
 @partial(jax.jit, static_argnames=("progress", "differentiable"))
 def _solve(
     model: Model, tables: dict[str, Tables], smoothing: Smoothing, progress: bool, differentiable: bool
 ) -> Outlook:
     def work(shared: tuple, cells: Array) -> Outlook:
-        return jax.lax.map(lambda k: _solve_and_tick(progress, shared[0], shared[1], k, shared[2]), cells)
+        return jax.lax.map(lambda k: solve_and_tick(progress, shared[0], shared[1], k, shared[2]), cells)
 
     cells, shared = outline(model).cells, (model, tables, smoothing if differentiable else None)
     return on_devices(work, arrange(cells)[0], shared, jnp.asarray(cell_of_slot(cells)))
@@ -258,119 +216,10 @@ def simulate_leg(
     lives = jax.tree.map(to_this_process, lives)
     assert lives is not None
     if is_traced(record):
-        return _unseat(record, population), lives
+        return unseated(record, population), lives
     seats = find_seats(to_one_device(record.number), population.size)
     # Column by column, so that the panel is never in memory twice.
     seated, structure = jax.tree.flatten(record)
     del record
     unseat = lambda: jax.block_until_ready(by_household(to_one_device(seated.pop(0)), seats))
     return jax.tree.unflatten(structure, [unseat() for _ in range(len(seated))]), lives
-
-
-def _unseat(record: Record, population: Population) -> Record:
-    """The record by household, within a program that may span devices."""
-    record = on_every_device(record, population.seating.devices)
-    seats = find_seats(record.number, population.size)
-    return jax.tree.map(lambda x: by_household(x, seats), record)
-
-
-def checked_panel(model: Model, record: Record, population: Population, smoothing: Smoothing) -> Panel:
-    check_flags(record.flags, {name: record.columns[name] for name in Period(model, 0, 0).main.axes})
-    check_columns(record.columns)
-    return _panel(model, record, population, smoothing)
-
-
-def _solve_and_simulate(progress: bool, inputs: tuple, smoothing: Smoothing | None, **how: Any) -> Simulated:
-    model, tables, population, key = inputs
-    solve_now, seating, given = partial(_solve_and_tick, progress), population.seating, population.given
-    return simulate_all(model, tables, solve_now, None, seating, given, key, smoothing, **how)
-
-
-@partial(jax.jit, static_argnames=("summary", "progress", "differentiable"))
-def _moments(
-    model: Model,
-    tables: dict[str, Tables],
-    population: Population,
-    key: Array,
-    smoothing: Smoothing,
-    summary: Summary | None,
-    progress: bool,
-    differentiable: bool,
-) -> tuple[Moments, dict[str, Array], Array]:
-    inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress)
-    period = Period(model, 0, 0)
-    # With marriage, the record of a derivative also holds the other status, so values need their own.
-    if differentiable and (period.economy.marriage or waver_names(period)):
-        twins = has_twins(model, smoothing, summary)
-        simulated = simulate_for_moments(inputs, smoothing, simulate=run, twins=twins)
-    else:
-        simulated = run(inputs, smoothing if differentiable else None)
-    record, first_bad = _unseat(simulated.record, population), simulated.first_bad
-    sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT | TOO_RICH))
-    sound &= ~are_too_many(record.flags & TOO_FLAT > 0)
-
-    @jax.jit
-    def moments_of(rows: Record) -> Moments:
-        panel = _panel(model, rows, population, smoothing, differentiable and has_chances(period))
-        of_version = partial(summarise, summary=summary, sound=sound)
-        if rows.twin is None:
-            return on_versions(of_version, [panel])
-        lived = partial(as_lived, period)
-        versions, stake = versions_with_twins(rows.row, rows.twin.without_jumps, last_twins(rows), lived)
-        return on_versions(of_version, [with_rows(panel, *row) for row in versions], stake)
-
-    found = moments_of(record)
-    if simulated.wavering is not None:
-        stand_ins = moments_of(_unseat(simulated.wavering, population))
-        found = {name: with_slope_of(x, stand_ins[name]) for name, x in found.items()}
-    return found, first_bad, record.flags
-
-
-def _code(
-    model: Model, population: Population, smoothing: Smoothing, summary: Summary | None, slopes: bool = False
-) -> str:
-    """The fingerprint of the user's code in `_moments`."""
-
-    def summarised(model: Model, record: Record, population: Population, smoothing: Smoothing) -> Moments:
-        return summarise(_panel(model, record, population, smoothing), summary, jnp.array(True))
-
-    rows = (population.size, outline(model).periods)
-    record = jax.eval_shape(lambda model: blank_record(Period(model, 0, 0), rows), model)
-    of_summary = trace_text(summarised, model, record, population, smoothing, slopes=slopes)
-    return declaration_text(model, population.size, slopes) + of_summary
-
-
-@jax.jit
-def _labels(model: Model, cells: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Each household's types, and each choice's values by period."""
-    economy = declare_at(model, 0)
-    types = jnp.unravel_index(cells[:, None], cell_shape(economy)) if economy.types else ()
-    values = jax.vmap(lambda t: choice_columns(Period(model, t, 0)))(jnp.arange(economy.periods))
-    return dict(zip(economy.types, types, strict=True)), values
-
-
-@jax.jit
-def _weight_and_off_grid(likelihood: Array, flags: Array) -> tuple[Array, Array]:
-    return jnp.where(flags & DEAD, 0, likelihood), (flags & OFF_GRID) > 0
-
-
-def _panel(
-    model: Model, record: Record, population: Population, smoothing: Smoothing, with_likelihood: bool = False
-) -> Panel:
-    period = Period(model, 0, 0)
-    types, values = _labels(model, population.seating.cells)
-    weight, off_grid = _weight_and_off_grid(record.likelihood, record.flags)
-    columns = {name: types[name] for name in period.types}
-    columns |= {name: record.columns[name] for name in column_names(period)}
-    return make_panel(
-        model,
-        columns,
-        smoothing,
-        weight=weight,
-        first_age=period.economy.first_age,
-        choices={name: (values[name], chosen) for name, chosen in record.chosen.items()},
-        off_grid=off_grid,
-        only_where={name: ("married", married) for name, married in status_columns(period).items()},
-        flags=marital_events(period),
-        likelihood=record.likelihood if with_likelihood else None,
-    )

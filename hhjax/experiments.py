@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike
 
 from hhjax.declaration.formulas import arguments, evaluate
 from hhjax.declaration.model import Model, as_arrays
-from hhjax.declared import Engine, checked_panel, entering_lives, simulate_leg, solver_of
+from hhjax.declared import Engine, entering_lives, simulate_leg, solver_of
+from hhjax.declared_panel import checked_panel
 from hhjax.engine.draws import draw_names
 from hhjax.engine.problem import Period, cell_shape
 from hhjax.engine.records import column_name, column_names

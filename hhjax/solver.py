@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hhjax.errors import InputError, check_count
+from hhjax.hand_pooling import pooled_by_hand, warn_if_chances_move
 from hhjax.method import Method
 from hhjax.numerics.tracing import is_traced
 from hhjax.panel import Panel
@@ -153,4 +154,7 @@ def summarise(panel: Panel, summary: Summary | None, sound: Bool[Array, ""]) -> 
 
 @eqx.filter_jit
 def _summarise_compiled(panel: Panel, summary: Summary | None, sound: Bool[Array, ""]) -> Moments:
-    return on_versions(partial(summarise, summary=summary, sound=sound), [panel])
+    of_version = partial(summarise, summary=summary, sound=sound)
+    if panel._likelihood is not None:
+        warn_if_chances_move(pooled_by_hand(of_version, lambda: panel), panel._likelihood)
+    return on_versions(of_version, [panel])

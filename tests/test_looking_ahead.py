@@ -1,6 +1,7 @@
 """Derivatives count every random event that a row depends on, whichever period it falls in."""
 
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -93,12 +94,15 @@ def test_events_after_those_that_a_row_depends_on_add_no_noise():
 class Mortal(hhjax.Model):
     dies: float = 0.25
     changes: float = 0.25
+    wage: float = 1.0
 
     def declare(self):
         flips = self.changes / (1 - self.dies)
         is_ill = lambda ill: ill * (1 - flips) + (1 - ill) * flips
         household = hhjax.Household(
-            assets=hhjax.Assets("A", np.linspace(0, 2, 5), resources=lambda A, ill: A + 1 - ill / 2),
+            assets=hhjax.Assets(
+                "A", np.linspace(0, 2, 5), resources=lambda A, ill: A + self.wage * (1 - ill / 2)
+            ),
             states={"ill": hhjax.Markov([0, 1], lambda ill: [1 - is_ill(ill), is_ill(ill)])},
             utility=lambda C: jnp.log(C),
             consumption_range=(0.1, 10),
@@ -114,6 +118,22 @@ def test_a_declared_model_counts_later_deaths_and_markov_moves():
     found = jax.jit(jax.jacfwd(simulated))(CHANCES)
     for name, slope in jax.jit(jax.jacfwd(exact))(CHANCES).items():
         assert_allclose(found[name], slope, rtol=0.02, atol=0.03, err_msg=name)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_pooling_by_hand_draws_a_warning_only_if_a_parameter_moves_chances(mode):
+    def summary(panel):
+        ill = panel["ill"]
+        return {"by hand": jnp.mean(ill), "by helper": panel.mean(ill), "of ages": jnp.mean(panel["age"])}
+
+    def differentiate_in(name):
+        simulated = lambda x: hhjax.moments(Mortal().replace(**{name: x}), n=100, summary=summary)
+        jax.eval_shape(mode(simulated), 0.3)
+
+    with pytest.warns(RuntimeWarning, match="derivatives of 'by hand' miss the change in the chances"):
+        differentiate_in("changes")
+    with warnings.catch_warnings(action="error"):
+        differentiate_in("wage")
 
 
 def marrying(panel):
@@ -135,9 +155,12 @@ def test_cohabitation_gives_a_rate_one_slope_however_it_is_written():
 
 @pytest.mark.slow
 def test_the_marriage_market_counts_later_deaths_and_weddings():
+    # These pool with the panel's weights, and so must draw no warning.
+    model_moments = lambda panel: panel.model.moments(panel)
+
     def simulated(survival):
         model = MarriageMarket(T=5, lambda_0=0.8, psi_m=survival, psi_w=survival).with_grids(wage=2)
-        return hhjax.moments(model, n=200_000, summary=marrying)
+        return hhjax.moments(model, n=200_000, summary=lambda panel: marrying(panel) | model_moments(panel))
 
     found = jax.jacfwd(simulated)(0.8)
     assert_allclose(found["ahead"], found["back"])

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hhjax.hand_pooling import with_weights
 from hhjax.models.marriage_market.people import FIRST_AGE, SEXES, YEARS_IN_PERIOD
 from hhjax.models.marriage_market.stocks import Equilibrium
 from hhjax.panel import Panel
@@ -84,6 +85,5 @@ def panel_moments(panel: Panel, bins: int, with_hours: bool) -> dict[str, Array]
     work = {"hours_w": panel["l_w"], "employment_w": panel["l_w"] > 0} if with_hours else {}
     totals = {name: jnp.sum(half * married * x) for name, x in work.items()}
     marriages = jnp.sum(half * panel["marriage"])
-    return _moments(
-        _Census(types.add(weight), types.add(weight * (1 - married)), couples, divorces, marriages, totals)
-    )
+    people, singles = types.add(weight), types.add(weight * (1 - married))
+    return with_weights(panel, _moments(_Census(people, singles, couples, divorces, marriages, totals)))

@@ -1,0 +1,121 @@
+"""The one program that solves a declared model, simulates it and summarises the panel."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from hhjax.declaration.model import Model
+from hhjax.declared_panel import panel_from, unseated
+from hhjax.engine.backward import Outlook, solve_cell
+from hhjax.engine.diagnosis import all_sound
+from hhjax.engine.draws import has_chances, waver_names
+from hhjax.engine.fingerprint import declaration_text, trace_text
+from hhjax.engine.flatness import are_too_many
+from hhjax.engine.forward import Simulated, simulate_all
+from hhjax.engine.outline import outline
+from hhjax.engine.problem import Period
+from hhjax.engine.records import IN_DEBT, NOT_FINITE, TOO_FLAT, TOO_RICH, Record, blank_record
+from hhjax.engine.tables import Tables
+from hhjax.engine.twins import as_lived, has_twins, last_twins
+from hhjax.engine.wavering import simulate_for_moments
+from hhjax.hand_pooling import pooled_by_hand, warn_if_chances_move
+from hhjax.numerics.jumps import versions_with_twins
+from hhjax.numerics.smoothing import with_slope_of
+from hhjax.panel_versions import on_versions, with_rows
+from hhjax.progress import tick
+from hhjax.smoothing import Smoothing
+from hhjax.solver import Moments, Population, Summary, summarise
+
+
+def solve_and_tick(
+    progress: bool,
+    model: Model,
+    tables: dict[str, Tables],
+    cell: Array,
+    smoothing: Smoothing | None,
+    _: None = None,
+) -> Outlook:
+    outlook = solve_cell(model, tables, cell, smoothing)
+    if progress:
+        tick(jax.tree.leaves(outlook.first_bad)[0][0])
+    return outlook
+
+
+def _solve_and_simulate(
+    progress: bool, by_hand: tuple[str, ...], inputs: tuple, smoothing: Smoothing | None, **how: Any
+) -> Simulated:
+    model, tables, population, key = inputs
+    solve_now, seating, given = partial(solve_and_tick, progress), population.seating, population.given
+    simulated = simulate_all(model, tables, solve_now, None, seating, given, key, smoothing, **how)
+    # Here, as every result of `simulate_for_moments` has a derivative, if only one of zero.
+    warn_if_chances_move(by_hand, (simulated.wavering or simulated.record).likelihood)
+    return simulated
+
+
+def _blank_record(model: Model, population: Population) -> Record:
+    return blank_record(Period(model, 0, 0), (population.size, outline(model).periods))
+
+
+def _pooled_by_hand(
+    model: Model, population: Population, smoothing: Smoothing, summary: Summary | None
+) -> tuple[str, ...]:
+    blank = lambda: panel_from(model, _blank_record(model, population), population, smoothing, True)
+    return pooled_by_hand(partial(summarise, summary=summary, sound=jnp.array(True)), blank)
+
+
+@partial(jax.jit, static_argnames=("summary", "progress", "differentiable"))
+def all_moments(
+    model: Model,
+    tables: dict[str, Tables],
+    population: Population,
+    key: Array,
+    smoothing: Smoothing,
+    summary: Summary | None,
+    progress: bool,
+    differentiable: bool,
+) -> tuple[Moments, dict[str, Array], Array]:
+    period = Period(model, 0, 0)
+    with_likelihood = differentiable and has_chances(period)
+    by_hand = _pooled_by_hand(model, population, smoothing, summary) if with_likelihood else ()
+    inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress, by_hand)
+    # With marriage, the record of a derivative also holds the other status, so values need their own.
+    if differentiable and (period.economy.marriage or waver_names(period)):
+        twins = has_twins(model, smoothing, summary)
+        simulated = simulate_for_moments(inputs, smoothing, simulate=run, twins=twins)
+    else:
+        simulated = run(inputs, smoothing if differentiable else None)
+    record, first_bad = unseated(simulated.record, population), simulated.first_bad
+    sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT | TOO_RICH))
+    sound &= ~are_too_many(record.flags & TOO_FLAT > 0)
+
+    @jax.jit
+    def moments_of(rows: Record) -> Moments:
+        panel = panel_from(model, rows, population, smoothing, with_likelihood)
+        of_version = partial(summarise, summary=summary, sound=sound)
+        if rows.twin is None:
+            return on_versions(of_version, [panel])
+        lived = partial(as_lived, period)
+        versions, stake = versions_with_twins(rows.row, rows.twin.without_jumps, last_twins(rows), lived)
+        return on_versions(of_version, [with_rows(panel, *row) for row in versions], stake)
+
+    found = moments_of(record)
+    if simulated.wavering is not None:
+        stand_ins = moments_of(unseated(simulated.wavering, population))
+        found = {name: with_slope_of(x, stand_ins[name]) for name, x in found.items()}
+    return found, first_bad, record.flags
+
+
+def code_of_moments(
+    model: Model, population: Population, smoothing: Smoothing, summary: Summary | None, slopes: bool = False
+) -> str:
+    """The fingerprint of the user's code in `all_moments`."""
+
+    def summarised(model: Model, record: Record, population: Population, smoothing: Smoothing) -> Moments:
+        return summarise(panel_from(model, record, population, smoothing), summary, jnp.array(True))
+
+    record = jax.eval_shape(lambda model: _blank_record(model, population), model)
+    of_summary = trace_text(summarised, model, record, population, smoothing, slopes=slopes)
+    return declaration_text(model, population.size, slopes) + of_summary
