@@ -82,8 +82,8 @@ def all_moments(
     by_hand = _pooled_by_hand(model, population, smoothing, summary) if with_likelihood else ()
     inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress, by_hand)
     # With marriage, the record of a derivative also holds the other status, so values need their own.
-    if differentiable and (period.economy.marriage or waver_names(period)):
-        twins = has_twins(model, smoothing, summary)
+    twins = differentiable and has_twins(model, smoothing, summary)
+    if differentiable and (period.economy.marriage or waver_names(period) or twins):
         simulated = simulate_for_moments(inputs, smoothing, simulate=run, twins=twins)
     else:
         simulated = run(inputs, smoothing if differentiable else None)

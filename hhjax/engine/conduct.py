@@ -1,16 +1,18 @@
 """What simulated households of one status choose in a period."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from hhjax.engine.draws import TWIN, Draws, draw_name, waver_names
+from hhjax.engine.draws import NUDGE, RIVAL, TWIN, Draws, draw_name, waver_names
 from hhjax.engine.flatness import is_too_flat
-from hhjax.engine.policy import Candidate, Policy, decide, describe, worth_of
+from hhjax.engine.plans import Plans, decide_with_nudge
+from hhjax.engine.policy import Candidate, Finalists, Policy, decide, describe, worth_of
 from hhjax.engine.problem import States
 from hhjax.engine.records import Row
 from hhjax.numerics.interpolation import take
@@ -34,27 +36,45 @@ class Conduct(NamedTuple):
 
 
 class Rival(NamedTuple):
-    """What follows from the option that was not drawn, and the other's lead over it."""
+    """What follows from an option or a plan that was not drawn, and the `odds` and `stake` of that twin."""
 
     row: Row
     end_states: dict[str, Values | list[Values]]
-    lead: Values
+    odds: Values
+    stake: Values
 
 
-def _near_a_switch(
-    consequences: Callable, held: Candidate, rival: Candidate, bandwidth: Values, chance: Values | None
-) -> tuple[tuple, tuple, Values]:
-    """What follows from the best option and from its rival, and its lead.
+def _wavering(
+    finalists: list[Finalists], gap: Values, bandwidth: Values, chance: Values | None
+) -> tuple[Finalists, Finalists, Values]:
+    """The best option, its rival and its lead. Given a uniform `chance`, the two may change places."""
+    (held, rival), lead = finalists, in_bandwidths(gap, bandwidth)
+    if chance is None:
+        return held, rival, lead
+    wavers = stage((bandwidth > 0) & (chance < jax.nn.sigmoid(-lead)))
+    swap = lambda a, b: jnp.where(wavers, a, b)
+    held, rival = stage(jax.tree.map(swap, (rival, held), (held, rival)))
+    return held, rival, swap(-lead, lead)
 
-    Given a uniform `chance`, a household may waver, and the two change places.
+
+def _with_one_rival(
+    finalists: list[Plans], bandwidth: Values, chance: Values | None, pick: Values
+) -> tuple[Candidate, Candidate, Values, Values]:
+    """What a household does, and a rival with its odds and stake.
+
+    That is another plan or another option. It is drawn by its odds, and its stake stands for both.
     """
-    lead = in_bandwidths(held.plan.value - rival.plan.value, bandwidth)
-    if chance is not None:
-        wavers = stage((bandwidth > 0) & (chance < jax.nn.sigmoid(-lead)))
-        swap = lambda a, b: jnp.where(wavers, a, b)
-        held, rival = stage(jax.tree.map(swap, (rival, held), (held, rival)))
-        lead = swap(-lead, lead)
-    return consequences(held), consequences(rival), lead
+    if len(finalists) == 1:
+        (held,) = finalists
+        return held.drawn, held.other, held.odds, held.stake
+    gap = finalists[0].value - finalists[1].value
+    held, other, lead = _wavering(finalists, gap, bandwidth, chance)
+    odds, zeros = lax.stop_gradient(jax.nn.sigmoid(-lead)), jnp.zeros_like(lead)
+    of_plan = (held.other, held.odds, held.stake)
+    of_option = (other.drawn, odds, drawn_switch(zeros, zeros - 1, lead))
+    total = held.odds + odds
+    rival, own_odds, stake = jax.tree.map(partial(jnp.where, pick * total < held.odds), of_plan, of_option)
+    return held.drawn, stage(rival), total, stake * jnp.where(held.odds > 0, total / own_odds, 1)
 
 
 def act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Array | None) -> Conduct:
@@ -78,18 +98,24 @@ def act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Arr
         }
         return columns, chosen, jax.tree.map(lambda x: jnp.broadcast_to(x, mu.shape), ends)
 
-    best, *runner_up = decide(policy, states, mu, tastes)
-    scale, rival = worth_of(policy, states, mu, best), None
-    if runner_up and bandwidth is not None:
-        chance = draws.get(waver_names(problem.period)[problem.status])
-        outcome, other, lead = _near_a_switch(consequences, best, runner_up[0], bandwidth * scale, chance)
-        if TWIN in draws:
-            rival = Rival(Row(*other[:2]), other[2], lead)
-        else:
-            mix = switch if chance is None else drawn_switch
-            outcome = jax.tree.map(lambda a, b: mix(a, b, lead), outcome, other)
+    chance, rival = draws.get(waver_names(problem.period).get(problem.status, "")), None
+    if TWIN in draws:
+        assert bandwidth is not None
+        plans = decide_with_nudge(policy, states, mu, tastes, bandwidth, draws[NUDGE + problem.status])
+        best = plans[0].drawn
+        scale = worth_of(policy, states, mu, best)
+        held, other, odds, stake = _with_one_rival(plans, bandwidth * scale, chance, draws[RIVAL])
+        outcome, (*row, ends) = consequences(held), consequences(other)
+        rival = Rival(Row(*row), ends, odds, stake)
     else:
-        outcome = consequences(best)
+        best, *runner_up = finalists = decide(policy, states, mu, tastes)
+        scale = worth_of(policy, states, mu, best)
+        if runner_up and bandwidth is not None:
+            gap, mix = best.plan.value - runner_up[0].plan.value, switch if chance is None else drawn_switch
+            held, other, lead = _wavering(finalists, gap, bandwidth * scale, chance)
+            outcome = jax.tree.map(lambda a, b: mix(a, b, lead), consequences(held), consequences(other))
+        else:
+            outcome = consequences(best)
     columns, chosen, ends = outcome
     variables = problem.variables(states)
     columns = {name: variables[name] for name in problem.axes} | columns

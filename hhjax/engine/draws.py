@@ -12,7 +12,7 @@ from hhjax.numerics.tracing import is_traced
 
 Draws = dict[str, Float[Array, " households"]]
 
-TWIN = "twin "
+TWIN, RIVAL, NUDGE = "twin ", "rival ", "nudge "
 
 
 def draw_name(problem: Problem, name: str) -> str:
@@ -48,7 +48,8 @@ def waver_names(period: Period) -> dict[str, str]:
 
 def further_names(period: Period, twins: bool) -> list[str]:
     """All the numbers that only a wavering household needs."""
-    return [*waver_names(period).values(), *[TWIN] * twins]
+    of_twins = [TWIN, RIVAL, *(f"{NUDGE}{status}" for status in period.problems)]
+    return [*waver_names(period).values(), *of_twins * twins]
 
 
 def uniform_draws(period: Period, bits: Int[Array, "draws households"]) -> Draws:

@@ -34,7 +34,7 @@ from hhjax.engine.records import (
 )
 from hhjax.engine.standing import Lives, Standing, entering
 from hhjax.numerics.interpolation import take
-from hhjax.numerics.smoothing import drawn_switch, is_differentiated, score
+from hhjax.numerics.smoothing import is_differentiated, score
 from hhjax.numerics.staging import when
 from hhjax.smoothing import Smoothing
 
@@ -42,13 +42,13 @@ Values = Float[Array, " households"]
 
 
 class Fork(NamedTuple):
-    """Where the runner-up leads, with the `odds` and `stake` of a twin who would start there."""
+    """Where a `Rival` leads, with the `odds` and `stake` of a twin who would start there."""
 
     states: States
     odds: Values
     stake: Values
     row: Row
-    """What the runner-up changes in this period's record."""
+    """What the rival changes in this period's record."""
 
 
 class Turn(NamedTuple):
@@ -89,9 +89,8 @@ def _move_on(
 
 
 def _fork(problem: Problem, rival: Rival, draws: Draws) -> Fork:
-    zeros, odds = jnp.zeros_like(rival.lead), lax.stop_gradient(jax.nn.sigmoid(-rival.lead))
     states = _move_on(problem, rival.row.columns["savings"], rival.end_states, draws)[0]
-    return Fork(states, odds, drawn_switch(zeros, zeros - 1, rival.lead), lax.stop_gradient(rival.row))
+    return Fork(states, rival.odds, rival.stake, lax.stop_gradient(rival.row))
 
 
 def _flags(policy: Policy, conduct: Conduct) -> Array:

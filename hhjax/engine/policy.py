@@ -1,7 +1,9 @@
 """What households do at any states, on or off the grid: one step of EGM for each of them."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from hhjax.engine.decision import Plan, finalists, labels_of, plan, unpack
 from hhjax.engine.methods import Saver
 from hhjax.engine.problem import Problem, States, open_grid, weighted
 from hhjax.engine.tables import Rows, Tables, row_of
-from hhjax.household.egm import cell_of
+from hhjax.household.egm import Cell, Window, cell_of
 from hhjax.household.segments import Envelope, best_segment
 from hhjax.numerics.curves import slopes
 from hhjax.numerics.interpolation import (
@@ -30,6 +32,9 @@ from hhjax.numerics.interpolation import (
 from hhjax.numerics.staging import stage
 
 Values = Float[Array, " households"]
+ByOption = Float[Array, "options households"]
+ByPlan = Float[Array, "plans households"]
+Finalists = TypeVar("Finalists")
 
 
 class Policy(NamedTuple):
@@ -91,8 +96,19 @@ def _nearby_rows(problem: Problem, held: States, mu: Values) -> list[tuple[Array
     return corners
 
 
-def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[Envelope, Array]:
-    """Each option's best segment as (1, options, households), and what adds to its value."""
+class Search(NamedTuple):
+    """A rough look at every option, without derivatives."""
+
+    resources: ByOption
+    endogenous: Float[Array, "options #households assets"]
+    best_at: Callable[[ByOption], Envelope]
+    """Each option's best segment at some resources, as (1, options, households)."""
+    savings_in: Callable[[Cell, ByOption], ByOption]
+    extra: Callable[[Envelope], ByOption]
+    """What adds to the value of those segments."""
+
+
+def prepare_search(policy: Policy, states: States, mu: Values, tastes: Array) -> Search:
     problem, fixed = policy.problem, lambda arrays: lax.stop_gradient(stage(arrays))
     tables, savings, ahead, states, mu = lax.stop_gradient(
         (policy.tables, problem.savings, policy.continuation, states, mu)
@@ -117,59 +133,91 @@ def _search(policy: Policy, states: States, mu: Values, tastes: Array) -> tuple[
     def roughly(node: Array) -> Array:
         return total([weight * pick(ahead.ravel(), row * len(savings) + node) for row, weight in corners])
 
-    def value_on(segment: Array) -> Array:
+    def savings_in(cell: Cell, resources: ByOption) -> ByOption:
+        m0, m1 = (pick(endogenous.ravel(), first_of_row + cell.numbers[k]) for k in (1, 2))
+        width = cell.nodes[2] - cell.nodes[1]
+        line = cell.nodes[1] + (resources - m0) * width / jnp.maximum(m1 - m0, 0.1 * width)
+        return stage(jnp.maximum(jnp.minimum(line, resources), savings[0]))
+
+    def value_on(resources: ByOption, segment: Array) -> Array:
         cell = stage(cell_of(savings, turn(segment)[0]))
-
-        def saved() -> Array:
-            m0, m1 = (pick(endogenous.ravel(), first_of_row + cell.numbers[k]) for k in (1, 2))
-            width = cell.nodes[2] - cell.nodes[1]
-            line = cell.nodes[1] + (resources - m0) * width / jnp.maximum(m1 - m0, 0.1 * width)
-            return jnp.maximum(jnp.minimum(line, resources), savings[0])
-
-        amount, window = stage(saved()), stage(roughly(cell.numbers))
+        amount, window = savings_in(cell, resources), stage(roughly(cell.numbers))
         return turn((tables.utility(resources - amount, rows) + cell.value(window, amount))[None])
 
-    found = best_segment(jnp.moveaxis(endogenous, -1, 0), turn(resources[None]), value_on)
-    found = jax.tree.map(turn, found)
-    extra = by_option(weighted(mu, problem.bonus(held))) + tastes
-    if problem.options > 1 and problem.laws:
-        # Lines misjudge the return to experience and the like. The error hardly varies with
-        # assets, so measuring it at one node is enough to rank the options.
-        node = jnp.minimum(found.segment[0, -1], len(savings) - 1)
-        where = fixed(_end_of_period(problem, held, mu, node))
-        extra += by_option(fixed(interpolate(ahead, where))) - roughly(node)
-    return found, stage(extra)
+    def best_at(resources: ByOption) -> Envelope:
+        nodes = jnp.moveaxis(endogenous, -1, 0)
+        return jax.tree.map(turn, best_segment(nodes, turn(resources[None]), partial(value_on, resources)))
+
+    def extra_of(found: Envelope) -> ByOption:
+        extra = by_option(weighted(mu, problem.bonus(held))) + tastes
+        if problem.options > 1 and problem.laws:
+            # Lines misjudge the return to experience and the like. The error hardly varies with
+            # assets, so measuring it at one node is enough to rank the options.
+            node = jnp.minimum(found.segment[0, -1], len(savings) - 1)
+            where = fixed(_end_of_period(problem, held, mu, node))
+            extra += by_option(fixed(interpolate(ahead, where))) - roughly(node)
+        return stage(extra)
+
+    return Search(resources, endogenous, best_at, savings_in, extra_of)
 
 
-def _look_closely(policy: Policy, states: States, mu: Values, tastes: Array, labels: Array) -> Candidate:
+class CloseLook(NamedTuple):
+    """All that it takes to plan the savings of some options, each in one cell of the grid."""
+
+    saver: Saver
+    option: Int[Array, "plans households"]
+    resources: ByPlan
+    rows: Rows
+    cell: Cell
+    window: Window
+    extra: ByPlan
+    """The bonus and any taste shock."""
+
+    def best_savings(self) -> ByPlan:
+        return stage(self.saver.savings(self.rows, self.cell, self.window, self.resources))
+
+    def candidates(self, savings: ByPlan) -> Candidate:
+        chosen = plan(self.saver, self.rows, self.cell, self.window, self.resources, savings)
+        return Candidate(self.option, self.resources, chosen._replace(value=chosen.value + self.extra))
+
+
+def look_closely(policy: Policy, states: States, mu: Values, tastes: Array, labels: Array) -> CloseLook:
     problem = policy.problem
     option, cell = stage(unpack(problem, labels))
     held = states | problem.choice_indices(option)
     resources = stage(jnp.broadcast_to(problem.resources(held), labels.shape))
     where = stage(_end_of_period(problem, held, mu, cell.numbers))
-    rows = stage(rows_of(problem, held, mu))
-    saver, window = Saver(problem, policy.tables), stage(interpolate(policy.continuation, where))
-    chosen = plan(saver, rows, cell, window, resources, stage(saver.savings(rows, cell, window, resources)))
+    rows, window = stage(rows_of(problem, held, mu)), stage(interpolate(policy.continuation, where))
     extra = weighted(mu, problem.bonus(held)) + take(tastes, option)
-    return Candidate(option, resources, chosen._replace(value=chosen.value + extra))
+    return CloseLook(Saver(problem, policy.tables), option, resources, rows, cell, window, extra)
 
 
 def weigh_all(policy: Policy, states: States, mu: Values) -> Candidate:
     """Every option, as (options, households)."""
     tastes = jnp.zeros((policy.problem.options, len(mu)))
-    found, _ = _search(policy, states, mu, tastes)
-    return _look_closely(policy, states, mu, tastes, labels_of(policy.problem, found.segment[0]))
+    search = prepare_search(policy, states, mu, tastes)
+    labels = labels_of(policy.problem, search.best_at(search.resources).segment[0])
+    look = look_closely(policy, states, mu, tastes, labels)
+    return look.candidates(look.best_savings())
+
+
+def ranked(finalists: Finalists, value: Float[Array, "finalists households"]) -> list[Finalists]:
+    """The best first. The close look may overturn the search's order."""
+    overturned = value[-1] > value[0]
+    in_place = lambda k: jax.tree.map(lambda x: jnp.where(overturned, x[-1 - k], x[k]), finalists)
+    return stage([in_place(k) for k in range(len(value))])
 
 
 def decide(policy: Policy, states: States, mu: Values, tastes: Array | None = None) -> list[Candidate]:
     """The best option for each household and, if there is one, the runner-up."""
     if tastes is None:
         tastes = jnp.zeros((policy.problem.options, len(mu)))
-    labels = jnp.concatenate(finalists(policy.problem, *_search(policy, states, mu, tastes)))
-    both = _look_closely(policy, states, mu, tastes, labels)
-    overturned = both.plan.value[-1] > both.plan.value[0]
-    ranked = lambda k: jax.tree.map(lambda x: jnp.where(overturned, x[-1 - k], x[k]), both)
-    return stage([ranked(k) for k in range(len(labels))])
+    search = prepare_search(policy, states, mu, tastes)
+    found = search.best_at(search.resources)
+    labels = jnp.concatenate(finalists(policy.problem, found, search.extra(found)))
+    look = look_closely(policy, states, mu, tastes, labels)
+    both = look.candidates(look.best_savings())
+    return ranked(both, both.plan.value)
 
 
 def worth_of(policy: Policy, states: States, mu: Values, candidate: Candidate) -> Values:

@@ -48,7 +48,7 @@ class Twin(NamedTuple):
     stake: Values
     """Zero, with the derivative by which the household's lead over its twin counts."""
     by_choice: Bool[Array, " households"]
-    """Whether the two parted over an option, and not over a wedding or divorce."""
+    """Whether the two parted over an option or a plan, and not over a wedding or divorce."""
 
 
 def begin(model: Model, start: Start, cells: Int[Array, " households"]) -> Lives:

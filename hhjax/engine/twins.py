@@ -1,4 +1,4 @@
-"""Twins, who live out the option that a wavering household did not take, or the other marital status.
+"""Twins, who live out the option or plan that a wavering household did not take, or the other marital status.
 
 A twin meets the same shocks, and each later difference between the two counts as part of the jump.
 Its rows are recorded too, for summaries that bend over the jump. See `numerics.jumps`.
@@ -9,6 +9,7 @@ works on. A large jump in assets also sets off further switches, whose derivativ
 
 A model with marriage may go without twins, unless a choice decides a Markov move. A twin must bargain
 too, and in those that were measured, means over all households or over couples gained little from twins.
+A model with neither marriage nor options has them if its budget bends, as savings may then jump.
 
 Households do not waver over a wedding or divorce, and their rows get no lines for one. Such a line is far
 from what most summaries make of the jump, so it would only add noise. The last twin stands for them all.
@@ -22,6 +23,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hhjax.declaration.formulas import evaluate
 from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
 from hhjax.engine.draws import TWIN, Draws
@@ -31,6 +33,7 @@ from hhjax.engine.policy import Policy
 from hhjax.engine.problem import Period, Problem
 from hhjax.engine.records import Record, Row, TwinRecord, column_name, status_columns
 from hhjax.engine.standing import Lives, Standing, Twin, entering, negotiate
+from hhjax.numerics.affinity import is_affine
 from hhjax.numerics.jumps import Twins, is_nearly_linear, with_line
 from hhjax.numerics.smoothing import in_bandwidths, switch
 from hhjax.numerics.tracing import without_derivative
@@ -42,12 +45,23 @@ Values = Float[Array, " households"]
 _LEAST_ODDS = 1e-4
 
 
+def _budget_bends(problem: Problem) -> bool:
+    """As under a consumption floor or an asset test."""
+    assets, anywhere = problem.household.assets, {name: problem.axis(name)[0] for name in problem.axes}
+    shocks = problem.fixed | dict.fromkeys(assets.shocks, jnp.zeros(()))
+    resources = lambda wealth: problem.resources(anywhere | {problem.asset: wealth})
+    arrival = lambda savings: evaluate(assets.arrival, shocks | {"savings": savings})
+    return not (is_affine(resources) and (assets.arrival is None or is_affine(arrival)))
+
+
 def has_twins(model: Model, smoothing: Smoothing, summary: Callable | None) -> bool:
     """Whether twins carry the jumps."""
     sizes = outline(model)
-    wanted = not is_nearly_linear(summary or model.moments) if smoothing.twins is None else smoothing.twins
-    has_marriage = len(sizes.statuses) > 1
-    return sizes.needs_twins or (wanted and has_marriage)
+    if sizes.needs_twins or smoothing.twins is not None:
+        return sizes.needs_twins or bool(smoothing.twins)
+    if len(sizes.statuses) > 1:
+        return not is_nearly_linear(summary or model.moments)
+    return _budget_bends(Period(model, 0, 0).main)
 
 
 def with_blank_twins(lives: Lives) -> Lives:
