@@ -20,7 +20,8 @@ class Smoothing(eqx.Module):
     gap between the values of its two best options. Wider is less noisy and more biased.
 
     Attributes:
-        choice: For discrete choices, as the value of this share of a period's consumption.
+        choice: For discrete choices, as the value of this share of a period's consumption. Savings that
+            jump between two plans count within about three times that share.
         divorce: For marrying and divorcing, in the same unit.
         quantile: The share of observations on either side that the derivative of a quantile or
             a `share_below` sees. It narrows in the outer tenths of a distribution.
@@ -28,6 +29,8 @@ class Smoothing(eqx.Module):
             divorce and jump between options whole, as a log, variance or quantile needs. False saves time
             and memory, and suits means. None is True, but for TimeAllocation's own moments. Declared
             models with choices have twins anyway if they lack marriage, or a choice decides a Markov move.
+            Only twins count jumps in savings. For a model with neither choices nor marriage, None is True
+            if its `resources` or `arrival` bend in assets, as under a consumption floor.
     """
 
     choice: Scalar = 0.01

@@ -1,4 +1,4 @@
-"""The second simulation, from which moments take their derivatives where there are options or marriage.
+"""The second simulation, from which moments take their derivatives where something can jump.
 
 A kernel around exact choices sees each jump from the side that its household is on. That is
 biased where the two sides are not equally peopled, as when many start in one state: a mean of
