@@ -99,4 +99,5 @@ for nodes in (50, 100, 200, 600):
     report(Retiree().with_grids(A=nodes), "effort")
 report(Retiree(T=30, effort=0.9).with_grids(A=500), "effort")
 report(Worker(), "effort")
-report(Claimant(), "floor")
+for nodes in (50, 100, 150, 200, 600):
+    report(Claimant().with_grids(A=nodes), "floor")
