@@ -79,7 +79,7 @@ class Panel(eqx.Module):
     _order: tuple[str, ...] = eqx.field(static=True)
     _only_where: tuple[tuple[str, str, bool], ...] = eqx.field(static=True)
     _flags: tuple[str, ...] = eqx.field(static=True)
-    _likelihood: Column | None
+    _likelihood: Column | None = None
     """As `_weight`, but one after death too. None if no derivative needs it. See `numerics.foresight`."""
     _is_version: bool = eqx.field(static=True, default=False)
     """Whether the panel is one of several, mapped over the axis `VERSIONS`. See `panel_versions`."""
