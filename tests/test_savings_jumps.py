@@ -60,6 +60,31 @@ def test_derivatives_see_savers_give_up_under_a_consumption_floor(mode):
         assert_allclose(slopes[name], exact_slopes[name], rtol=0.04, err_msg=name)
 
 
+class Investor(hhjax.Model):
+    """Has rising returns, so savings leave the borrowing limit with a slope of 5 in wealth."""
+
+    beta: float = 1.0
+
+    def declare(self):
+        resources = lambda A, t: jnp.where(t == 0, A, jnp.exp(A + 0.4 * A**2))
+        assets = hhjax.Assets("A", np.linspace(0, 2, 100), resources=resources)
+        household = hhjax.Household(assets=assets, utility=lambda C: jnp.log(C), consumption_range=(0.1, 50))
+        initial = lambda draw: {"A": 0.9 + 0.2 * draw.uniform()}
+        return hhjax.Economy(periods=2, discount=self.beta, household=household, initial=initial)
+
+    def moments(self, panel):
+        return {"at the limit": panel.share_below(panel["savings"], 0.0, where=panel.aged(0, 0))}
+
+
+@pytest.mark.slow
+def test_the_share_at_the_limit_has_its_slope_where_savings_leave_it_steeply():
+    # Nobody saves with wealth under 1 / beta, and wealth has a density of 5.
+    simulated = lambda beta, seed: hhjax.moments(Investor(beta=beta), n=400_000, seed=seed)["at the limit"]
+    slope = jax.jit(jax.jacfwd(simulated))
+    found = np.array([slope(1.0, seed) for seed in range(8)])
+    assert_allclose(found, -5, rtol=0.04)
+
+
 class Planner(hhjax.Model):
     """Knows the future, and so picks an age of retirement at the start and saves for it."""
 

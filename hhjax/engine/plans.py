@@ -108,7 +108,7 @@ def _margins(look: CloseLook, savings: ByPlan) -> _Margins:
     low, high = jnp.unstack(tables.consumption(cell.slopes(window), rows))
     width = cell.nodes[2] - cell.nodes[1]
     steep_share = 1 - jnp.clip(_STEEP * (1 + (high - low) / width), _STEEP / 10, 1)
-    scale, room = look.saver.tables.scale(C, look.rows), jnp.minimum(jnp.minimum(width, C) / 2, above)
+    scale, room = look.saver.tables.scale(C, look.rows), jnp.minimum(width, C) / 2
     return stage(_Margins(found.value, marginal, scale, steep_share, room))
 
 
@@ -123,16 +123,20 @@ def _over_a_jump(
     return Plans(best.plan.value, drawn, best, counts.astype(slope.dtype), lead)
 
 
-def _along_a_stretch(best: Candidate, margins: _Margins, size: Array, side: Values) -> Plans:
+def _along_a_stretch(best: Candidate, margins: _Margins, size: Array, side: Values, limit: Array) -> Plans:
     saving = lambda amount: best._replace(plan=best.plan._replace(savings=amount, C=best.resources - amount))
     savings, C = best.plan.savings, lax.stop_gradient(best.plan.C)
     step = jnp.minimum(margins.room, 2 * size * C)
     # A smaller step would be lost to rounding.
-    share = jnp.where(step > 1e-4 * jnp.abs(C), margins.steep_share, 0)
-    drawn, other = saving(with_slope_of(savings, (1 - share) * savings)), saving(savings + side * step)
-    return Plans(
-        best.plan.value, drawn, other, share, -side * share * savings / jnp.where(share > 0, step, 1)
-    )
+    share = jnp.where((step > 1e-4 * jnp.abs(C)) & (savings > limit), margins.steep_share, 0)
+    step = jnp.where(share > 0, step, 1)
+    # Within a step of the limit, a twin who saves less lands on it. It counts double, as nobody on the
+    # limit has a twin who leaves it. The twin who saves more makes up what is then missing of the slope.
+    near = lax.stop_gradient(savings - limit) / step
+    weight = jnp.where(near < 1, jnp.where(side < 0, 2, 2 * (1 - near)), 1)
+    drawn = saving(with_slope_of(savings, (1 - share) * savings))
+    other = saving(jnp.maximum(savings + side * step * (share > 0), limit))
+    return Plans(best.plan.value, drawn, other, share, -side * weight * share * savings / step)
 
 
 def _halves(tree: Any) -> list[Any]:
@@ -157,5 +161,5 @@ def decide_with_nudge(
     (best, of_best), (drawn, of_drawn) = _halves((look.candidates(saved), _margins(look, saved)))
     jumped = _over_a_jump(best, drawn, of_best, of_drawn, size, side)
     choose = partial(jnp.where, (drawn_labels != labels) & (jumped.odds > 0))
-    plans = jax.tree.map(choose, jumped, _along_a_stretch(best, of_best, size, side))
+    plans = jax.tree.map(choose, jumped, _along_a_stretch(best, of_best, size, side, savings[0]))
     return ranked(plans._replace(stake=with_slope_of(jnp.zeros_like(plans.stake), plans.stake)), plans.value)
