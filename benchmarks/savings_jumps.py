@@ -1,9 +1,11 @@
-"""Derivatives where savings jump between two plans: `python benchmarks/savings_jumps.py`.
+"""Derivatives where savings jump between two plans: `python benchmarks/savings_jumps.py [limit]`.
 
 Each slope is in a parameter's log, with 30,000 households, as a share of the central difference of ±1%.
-Both are means over the seeds.
+Both are means over the seeds. `limit` takes the share at the borrowing limit instead. That bends
+within 1%, so its slope is a mean over the interval.
 """
 
+import sys
 from typing import ClassVar
 
 import jax
@@ -19,6 +21,8 @@ SEEDS = range(12)
 
 
 class Saver(hhjax.Model):
+    beta: float = 0.97
+
     default_grids: ClassVar = {"A": 150}
 
     def economy(self, periods, resources, initial, **household):
@@ -26,7 +30,7 @@ class Saver(hhjax.Model):
         own = hhjax.Household(
             assets=assets, utility=lambda C: jnp.log(C), consumption_range=(0.01, 50), **household
         )
-        return hhjax.Economy(periods=periods, discount=0.97, household=own, initial=initial)
+        return hhjax.Economy(periods=periods, discount=self.beta, household=own, initial=initial)
 
     def moments(self, panel):
         return {"employment": panel.mean(panel.indicator("work", lambda work: work > 0))}
@@ -95,9 +99,31 @@ def report(model, name):
     print(f"  {seconds[0]:.0f} s at first, then {seconds[-1]:.1f} s", flush=True)
 
 
-for nodes in (50, 100, 200, 600):
-    report(Retiree().with_grids(A=nodes), "effort")
-report(Retiree(T=30, effort=0.9).with_grids(A=500), "effort")
-report(Worker(), "effort")
-for nodes in (50, 100, 150, 200, 600):
-    report(Claimant().with_grids(A=nodes), "floor")
+def at_the_limit(panel):
+    return {"share": panel.share_below(panel["savings"], 0.0, where=panel["t"] < panel.shape[1] - 1)}
+
+
+def report_limit(model, name):
+    def share(log, choice):
+        moved = model.replace(**{name: getattr(model, name) * jnp.exp(log)})
+        smoothing = hhjax.Smoothing(choice=choice)
+        return hhjax.moments(moved, n=100_000, summary=at_the_limit, smoothing=smoothing)["share"]
+
+    logs = np.linspace(-0.01, 0.01, 25)
+    both = jax.jit(lambda log, choice: jax.jvp(lambda x: share(x, choice), (log,), (1.0,)))
+    for choice in (0.01, 0.003, 0.001):
+        values, slopes = np.array([both(log, choice) for log in logs]).T
+        ratio = np.trapezoid(slopes, logs) / (values[-1] - values[0])
+        print(f"{values.mean():.0%} at the limit, in {name}, with choice={choice}: {ratio:.2f}", flush=True)
+
+
+if "limit" in sys.argv[1:]:
+    for name in ("beta", "effort"):
+        report_limit(Worker(beta=0.9), name)
+else:
+    for nodes in (50, 100, 200, 600):
+        report(Retiree().with_grids(A=nodes), "effort")
+    report(Retiree(T=30, effort=0.9).with_grids(A=500), "effort")
+    report(Worker(), "effort")
+    for nodes in (50, 100, 150, 200, 600):
+        report(Claimant().with_grids(A=nodes), "floor")

@@ -1,4 +1,4 @@
-"""Derivatives see savings jump between two plans, against closed forms."""
+"""Derivatives see savings jump between two plans, against closed forms and differences."""
 
 from typing import ClassVar
 
@@ -83,6 +83,37 @@ def test_the_share_at_the_limit_has_its_slope_where_savings_leave_it_steeply():
     slope = jax.jit(jax.jacfwd(simulated))
     found = np.array([slope(1.0, seed) for seed in range(8)])
     assert_allclose(found, -5, rtol=0.04)
+
+
+class Worker(hhjax.Model):
+    """Impatient, and so has small jumps in savings next to the borrowing limit."""
+
+    effort: float = 0.6
+
+    def declare(self):
+        resources = lambda A, work, wage: 1.03 * A + work * jnp.exp(wage) + (1 - work) * 0.3
+        wage = hhjax.Continuous(np.linspace(-1.5, 1.5, 21), shock=lambda x, z: 0.9 * x + 0.15 * z)
+        household = hhjax.Household(
+            assets=hhjax.Assets("A", 12 * np.linspace(0, 1, 150) ** 1.5, resources=resources),
+            states={"wage": wage},
+            choices={"work": [0, 1]},
+            utility=lambda C: jnp.log(C),
+            bonus=lambda work: -self.effort * work,
+            consumption_range=(0.01, 50),
+        )
+        initial = lambda draw: {"A": 3 * draw.uniform(), "wage": 0.3 * draw.normal()}
+        return hhjax.Economy(periods=15, discount=0.9, household=household, initial=initial)
+
+    def moments(self, panel):
+        return {"at the limit": panel.share_below(panel["savings"], 0.0, where=panel.aged(0, 13))}
+
+
+@pytest.mark.slow
+def test_slopes_add_up_to_the_change_in_the_share_at_the_limit_beside_small_jumps():
+    simulated = lambda effort: hhjax.moments(Worker(effort=effort), n=50_000)["at the limit"]
+    efforts, both = np.linspace(0.594, 0.606, 17), jax.jit(lambda x: jax.jvp(simulated, (x,), (1.0,)))
+    shares, slopes = np.array([both(effort) for effort in efforts]).T
+    assert_allclose(np.trapezoid(slopes, efforts), shares[-1] - shares[0], rtol=0.3)
 
 
 class Planner(hhjax.Model):

@@ -117,7 +117,9 @@ def _over_a_jump(
 ) -> Plans:
     # Richer households take the plan that saves more, and this is how fast its lead grows with resources.
     slope = (of_drawn.marginal - of_best.marginal) * side
-    counts = (slope > 0) & (drawn.plan.C > 0)
+    # A fold spans a cell at least. The limit can squeeze its plans closer, and their slope then nears zero.
+    apart = side * (drawn.plan.savings - best.plan.savings) > jnp.minimum(of_best.room, of_drawn.room)
+    counts = (slope > 0) & (drawn.plan.C > 0) & apart
     width = jnp.where(counts, slope * size * lax.stop_gradient(best.plan.C), 0) * score(of_best.scale)
     lead = in_bandwidths(of_drawn.value - of_best.value, width)
     return Plans(best.plan.value, drawn, best, counts.astype(slope.dtype), lead)
