@@ -1,10 +1,11 @@
 """TimeAllocation's elasticities by autodiff, against wide central differences of the exact model.
 
-Usage: python benchmarks/elasticities.py [interval] [coarse] [SEED]
+Usage: python benchmarks/elasticities.py [interval | twins] [coarse] [SEED]
 It runs on the default grids, or on the coarse ones from which `calibrate` takes its steps.
 A seed moves the parameters by up to 10%.
 Differences of two widths show how far the exact model has one slope at all.
 A wide difference is the mean slope over its interval. `interval` sets it beside that mean by autodiff.
+`twins` follows each jump by a twin, which this model's own moments otherwise go without.
 """
 
 import sys
@@ -69,6 +70,12 @@ def along_the_interval():
     compare("the derivative's mean at two Gauss nodes of the interval", mean, wide)
 
 
+def with_twins():
+    found = autodiff(hhjax.Smoothing(twins=True))
+    for step in (WIDE, NARROW):
+        compare(f"twins, against differences of {step:.0%}", found, differences(step))
+
+
 def at_the_centre():
     smoothed, first = timed(lambda: autodiff(True))
     plain, again = timed(lambda: autodiff(False))
@@ -90,5 +97,7 @@ def at_the_centre():
 
 if "interval" in sys.argv[1:]:
     along_the_interval()
+elif "twins" in sys.argv[1:]:
+    with_twins()
 else:
     at_the_centre()
