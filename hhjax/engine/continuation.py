@@ -12,6 +12,7 @@ from hhjax.engine.problem import Period, Problem
 from hhjax.engine.values import Channels, as_channels
 from hhjax.household.bargaining import surpluses_kept
 from hhjax.household.expectation import PRECISION, expect, transition_matrix
+from hhjax.numerics.columns import column_by_column
 from hhjax.numerics.curves import interpolate_curve
 from hhjax.numerics.grids import subdivide
 from hhjax.numerics.interpolation import as_column, cubic_stencil, total
@@ -77,7 +78,8 @@ def value_of_entering_married(
         math.prod(columns.shape[3:]), 2 * block_elements() // (len(fine) * len(couple.weights))
     )
     blocks = jnp.moveaxis(columns.reshape(*columns.shape[:3], -1, width), 3, 0)
-    gain = jnp.moveaxis(jax.lax.map(block, blocks), 0, 3).reshape(columns.shape)
+    gain = jax.lax.map(lambda coarse: column_by_column(lambda: block(coarse)), blocks)
+    gain = jnp.moveaxis(gain, 0, 3).reshape(columns.shape)
     if outside.shape[axis] > 1:
         outside = expect(_shock_matrix(couple, name, nodes), outside, axis)
     return outside + jnp.moveaxis(gain, 2, axis)
