@@ -158,7 +158,7 @@ class Tables(eqx.Module):
     def scale(self, C: Values, rows: Rows) -> Values:
         """Roughly C U'(C), the unit in which smoothing bandwidths are given."""
         count = self.level.shape[1]
-        node, _ = split_position(self._position(C) + 0.5, count - 1)
+        node, _ = split_position(stage(self._position(C)) + 0.5, count - 1)
         return pick(self.worth.ravel(), rows.row * count + node)
 
     def marginal(self, C: Values, rows: Rows) -> Values:

@@ -126,7 +126,7 @@ def _solve_block(
     corner: Float[Array, "assets options points"],
     bonus: list[Float[Array, "options points"]],
     bandwidth: Array | None,
-) -> list[Float[Array, "assets points"]]:
+) -> list[Float[Array, " assets*points"]]:
     assets, options, points = resources.shape
     saver = Saver(problem, tables, tables.method.allocation)
     # One long batch: a vector loop over each option's points alone would leave a scalar remainder.
@@ -135,13 +135,14 @@ def _solve_block(
     in_order = stage(pick(continuation[0].ravel(), nodes * width + columns.reshape(1, -1)))
     found, consumption = _search(saver, flat(rows), in_order, flat(resources), flat(corner))
     found = jax.tree.map(lambda x: x.reshape(resources.shape), found)
+    node, point = stage(jnp.unstack(flat(jnp.indices((assets, points), jnp.int32))))
 
     def look_closely(label: Array, moving: bool = True) -> tuple[Channels, Array]:
-        option, cell = unpack(problem, label)
-        column = stage(option * points + jnp.arange(points, dtype=jnp.int32))
+        option, cell = unpack(problem, stage(flat(label)))
+        column = stage(option * points + point)
         at = lambda table, node: pick(table.ravel(), node * (options * points) + column)
         row = Rows(stage(pick(rows.ravel(), column)))
-        funds = stage(at(resources, nodes))
+        funds = stage(at(resources, node))
         entries = stage(cell.numbers * width + stage(pick(jnp.ravel(columns), column))[None])
         window, *gaps = stage([pick(x.ravel(), entries) for x in continuation])
         if consumption is None:
