@@ -76,11 +76,12 @@ def divisor_near(count: int, target: int) -> int:
 
 
 def map_blocks(compute: Callable[[Int[Array, " block"]], Any], count: int, most: int) -> Any:
-    """Apply `compute` to 0..count-1 in even blocks of at most `most`, joined on axis 0.
+    """Apply `compute` to 0..count-1 in even blocks, joined on axis 0.
 
-    The last block repeats its final index, where `lax.map` would compile a second body.
+    A block holds up to `most`, or a quarter more if that saves a block. The last one repeats its
+    final index, where `lax.map` would compile a second body.
     """
-    blocks = -(-count // max(most, 1))
+    blocks = max(1, math.ceil(count / max(most, 1) - 0.25))
     if blocks == 1:
         return compute(jnp.arange(count, dtype=jnp.int32))
     size = -(-count // blocks)
