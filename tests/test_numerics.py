@@ -15,6 +15,7 @@ from hhjax.household import (
 )
 from hhjax.numerics.curves import interpolate_curve, slopes
 from hhjax.numerics.interpolation import (
+    at_node,
     cubic_stencil,
     interpolate,
     linear_stencil,
@@ -73,6 +74,23 @@ def test_cubic_stencils_are_exact_for_cubics_and_linear_beyond(count):
     ends = [np.polyval(np.polyfit(nodes[cell], y[cell], 1), x) for cell in (slice(2), slice(-2, None))]
     got = jax.jit(lambda nodes: interpolate(jnp.asarray(y), [cubic_stencil(nodes, jnp.asarray(x))]))(nodes)
     assert_allclose(got, np.select([x < 0, x > 5], ends, cubic(x)), atol=1e-9)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev, jax.hessian])
+@pytest.mark.parametrize("moving", [(0,), (1,), (2,), (0, 1, 2)])
+def test_interpolation_has_the_derivatives_of_a_function_that_it_fits_exactly(mode, moving):
+    nodes, rows = jnp.array([0.0, 1.0, 3.0, 4.0, 6.0]), jnp.array([[2], [0], [1]])
+
+    def exact(a, x, y, row=rows):
+        return jnp.stack([a**2 * x**3 * y + row, jnp.sin(a) * x * (y - row)], axis=-1)
+
+    def interpolated(a, x, y):
+        table = exact(a, *jnp.meshgrid(nodes, nodes, jnp.arange(3), indexing="ij"))
+        return interpolate(table, [cubic_stencil(nodes, x), linear_stencil(nodes, y), at_node(rows)])
+
+    point = 0.7, jnp.array([0.5, 3.3]), jnp.array([[0.2], [5.0], [7.0]])
+    found, expected = (jax.jit(mode(f, moving))(*point) for f in (interpolated, exact))
+    jax.tree.map(lambda x, y: assert_allclose(x, y, atol=1e-10), found, expected)
 
 
 def test_a_simplex_is_exact_for_planes():

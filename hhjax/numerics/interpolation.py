@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, Shaped
 
 from hhjax.numerics.partials import by_partials
@@ -199,8 +200,7 @@ def as_matrix(stencil: Stencil, count: int) -> Float[Array, "*points count"]:
     return total([jnp.where(offset == k, w[..., None], 0) for k, w in enumerate(stencil.weights)])
 
 
-def interpolate(table: Float[Array, "..."], stencils: Sequence[Stencil]) -> Float[Array, "..."]:
-    """Interpolate the leading axes of `table`, one stencil an axis; further axes are kept."""
+def _sum_of_corners(table: Float[Array, "..."], stencils: Sequence[Stencil]) -> Float[Array, "..."]:
     strides = [math.prod(table.shape[axis + 1 : len(stencils)]) for axis in range(len(stencils))]
     first = total([s.start * stride for s, stride in zip(stencils, strides, strict=True)])
     rows = table.reshape(-1, *table.shape[len(stencils) :])
@@ -221,6 +221,28 @@ def interpolate(table: Float[Array, "..."], stencils: Sequence[Stencil]) -> Floa
         )
 
     return along(0)
+
+
+@jax.custom_jvp
+def interpolate(table: Float[Array, "..."], stencils: Sequence[Stencil]) -> Float[Array, "..."]:
+    """Interpolate the leading axes of `table`, one stencil an axis; further axes are kept."""
+    return _sum_of_corners(table, stencils)
+
+
+@partial(interpolate.defjvp, symbolic_zeros=True)
+def _interpolate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Plain autodiff would keep each corner, by a kernel of its own, and read all of them for each column."""
+    (table, stencils), (table_change, changes) = primals, tangents
+    value, kept = _sum_of_corners(table, stencils), (None,) * (table.ndim - len(stencils))
+    moves = lambda change: not all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(change))
+    terms = [_sum_of_corners(table_change, stencils)] if moves(table_change) else []
+    for axis, (stencil, change) in enumerate(zip(stencils, changes, strict=True)):
+        if len(stencil.weights) > 1 and moves(change.weights):
+            start = jnp.broadcast_to(stencil.start, value.shape[: value.ndim - len(kept)])[None]
+            nodes = at_node(start + as_column(jnp.arange(len(stencil.weights), dtype=jnp.int32), start))
+            at_nodes = stage(_sum_of_corners(table, [*stencils[:axis], nodes, *stencils[axis + 1 :]]))
+            terms += [w[..., *kept] * x for w, x in zip(change.weights, at_nodes, strict=True) if moves(w)]
+    return value, total(terms) if terms else jnp.zeros_like(value)
 
 
 def simplex(stencils: Sequence[Stencil], strides: Sequence[int]) -> list[tuple[Array, Array]]:
