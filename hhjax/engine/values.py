@@ -129,7 +129,7 @@ def _solve_block(
 ) -> list[Float[Array, " assets*points"]]:
     assets, options, points = resources.shape
     saver = Saver(problem, tables, tables.method.allocation)
-    # One long batch: a vector loop over each option's points alone would leave a scalar remainder.
+    # One long batch: a vector loop over one option's or node's points alone would leave a scalar remainder.
     flat = lambda x: x.reshape(*x.shape[:-2], -1)
     nodes, width = jnp.arange(assets, dtype=jnp.int32)[:, None], continuation[0].shape[1]
     in_order = stage(pick(continuation[0].ravel(), nodes * width + columns.reshape(1, -1)))

@@ -1,4 +1,4 @@
-"""A Jacobian's columns one after another, for work that fits a CPU's cache only once. No result changes."""
+"""A Jacobian's columns in turn, for work of which a CPU's cache holds one. Only rounding can change."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from hhjax.numerics.staging import on_cpu
+from hhjax.numerics import staging
 
 Result = TypeVar("Result")
 
@@ -64,7 +64,7 @@ def column_by_column(compute: Callable[[], Result]) -> Result:
     Side by side, the columns would push each other out of the cache, and XLA would move their axis
     before and after every batch of matrix products.
     """
-    if not on_cpu():
+    if not staging.on_cpu():
         return compute()
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
     differentiable = jax.custom_jvp(lambda *inputs: _run(*inputs, jaxpr=traced.jaxpr))
