@@ -41,7 +41,7 @@ def block_elements() -> int:
 def when(condition: Array, compute: Callable[[], Result]) -> Result:
     """The result of `compute` if `condition` holds, else zeros at no cost."""
     # Traced once and inlined, where eval_shape and cond would each trace `compute`.
-    traced = jax.jit(compute, inline=True)
+    traced = jax.jit(compute)
     shapes = traced.eval_shape()
     zeros = lambda: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     return lax.cond(condition, traced, zeros)
