@@ -19,6 +19,14 @@ jax.config.update("jax_include_full_tracebacks_in_locations", False)
 # Two devices, so that every model with types also tests the split among them.
 hhjax.setup(precision=64, cores=2)
 
+# These files start first, so that neither worker ends alone with one of them.
+LONGEST = ("derivatives", "workbench", "command_line", "calibration", "remarriage", "units", "twins")
+
+
+def pytest_collection_modifyitems(items):
+    places = {f"test_{name}.py": place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
+
 
 @pytest.fixture(autouse=True, scope="module")
 def compiler_effort(request):

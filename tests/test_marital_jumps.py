@@ -11,6 +11,8 @@ import hhjax
 
 T, BETA, ALONE = 3, 0.95, 0.5
 SMOOTHING = hhjax.Smoothing(divorce=0.06)
+# Each compiles for a minute. `test_derivatives.py` checks the slopes of divorce in CI.
+pytestmark = pytest.mark.slow
 
 
 class FickleCouple(hhjax.Model):
@@ -87,7 +89,7 @@ def closed_form(love, income, meets):
     }
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_slopes_match_a_closed_form_and_values_stay_exact(mode):
     def simulated(love, income, meets):
         model = FickleCouple(love=love, income=income, meets=meets)
@@ -105,7 +107,6 @@ def test_slopes_match_a_closed_form_and_values_stay_exact(mode):
             assert_allclose(slopes[name][2], exact_slopes[name][2], atol=0.005, err_msg=name)
 
 
-@pytest.mark.slow
 def test_values_stay_exact_under_a_derivative_without_twins():
     smoothing = hhjax.Smoothing(twins=False)
     simulated = lambda love: hhjax.moments(FickleCouple(love=love), n=2000, smoothing=smoothing)

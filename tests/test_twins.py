@@ -98,9 +98,10 @@ def simulate(effort, sigma, recall, n):
     ("recall", "n"), [pytest.param(0.0, 400_000, marks=pytest.mark.slow), (0.3, 100_000)]
 )
 def test_derivatives_see_a_choice_decide_a_markov_move_in_any_summary(recall, n):
-    simulated = jax.jit(partial(simulate, n=n))
-    found, exact = (jax.jacfwd(f, (0, 1, 2))(1.1, 0.3, recall) for f in (simulated, closed_form))
-    values, exact_values = simulated(1.1, 0.3, recall), closed_form(1.1, 0.3, recall)
+    def slopes_and_values(f):
+        return jax.jit(jax.jacfwd(lambda *x: (f(*x),) * 2, (0, 1, 2), has_aux=True))(1.1, 0.3, recall)
+
+    (found, values), (exact, exact_values) = map(slopes_and_values, (partial(simulate, n=n), closed_form))
     # The likelihood has no derivative in a chance of zero.
     count = 3 if recall else 2
     for name, slopes in exact.items():

@@ -40,7 +40,7 @@ def block_elements() -> int:
 
 def when(condition: Array, compute: Callable[[], Result]) -> Result:
     """The result of `compute` if `condition` holds, else zeros at no cost."""
-    # Traced once and inlined, where eval_shape and cond would each trace `compute`.
+    # JAX goes over a branch twice to trace it, and twice for each derivative or batch. `jit` keeps the first.
     traced = jax.jit(compute)
     shapes = traced.eval_shape()
     zeros = lambda: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)

@@ -13,7 +13,7 @@ import hhjax
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # Each compiles large programs that no other test shares.
-SLOW = {"README.md", "divorce_law.py"}
+SLOW = {"README.md", "divorce_law.py", "retirement.py"}
 
 
 def text_of(path):
