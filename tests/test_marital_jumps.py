@@ -96,6 +96,8 @@ def test_slopes_match_a_closed_form_and_values_stay_exact(mode):
         found = hhjax.moments(model, n=200_000, smoothing=SMOOTHING)
         return found, found
 
+    # The warning comes as the derivative is traced, and the two modes would share that trace.
+    jax.clear_caches()
     with pytest.warns(RuntimeWarning, match="derivatives of 'without a helper' miss"):
         slopes, values = jax.jit(mode(simulated, (0, 1, 2), has_aux=True))(-0.4, 1.0, 0.4)
     exact_slopes = jax.jacfwd(closed_form, (0, 1, 2))(-0.4, 1.0, 0.4)
