@@ -90,6 +90,26 @@ def with_fues_numba(m, c, v, at_zero, queries):
     return found
 
 
+NUMBA = (with_drued_jorg_numba, with_fues_numba)
+
+
+def in_turn(routine):
+    """One row at a time in a compiled loop, as periods would come. The numba routines always go so."""
+    axis = -1 if routine is here else 0
+
+    def one_row(queries, row):
+        return [x.squeeze(axis) for x in routine(*(jnp.expand_dims(x, axis) for x in row), queries)]
+
+    looped = jax.jit(lambda *inputs: jax.lax.map(partial(one_row, inputs[-1]), inputs[:-1]))
+    return routine if routine in NUMBA else looped
+
+
+@partial(jax.jit, keep_unused=True)
+def next_to_nothing(m, c, v, at_zero, queries):
+    """Arguments and results like the envelope's, to time the call itself."""
+    return queries + at_zero, queries - at_zero
+
+
 def endogenous_rows(wages, nodes):
     """Resources, consumption and value at each node, and the value of saving nothing."""
     savings = 15 * np.linspace(0, 1, nodes) ** 2
@@ -100,7 +120,7 @@ def endogenous_rows(wages, nodes):
 def run(routine, wages, nodes):
     inputs = (*endogenous_rows(wages, nodes), RESOURCES)
     # Each gets the rows in the layout and the kind of array that it likes best.
-    if routine not in (with_drued_jorg_numba, with_fues_numba):
+    if routine not in NUMBA:
         inputs = [jnp.asarray(x.T if routine is here else x) for x in inputs]
     (value, _), seconds = warm(lambda: routine(*inputs))
     return np.asarray(value.T if routine is here else value)[:CHECKED_ROWS], seconds
@@ -115,11 +135,16 @@ ROUTINES = {
 }
 
 hhjax.setup(precision=64, cores=2)
-for rows in (1000, 1):
-    print(f"Rows: {rows}")
+for rows, looped in ((1000, False), (1000, True), (1, False)):
+    print(f"Rows: {rows}" + ", in turn" * looped)
     wages = np.random.default_rng(0).uniform(2, 4, (rows, 1))
     folded = {k: np.mean(np.diff(endogenous_rows(wages, k)[0]).min(axis=1) < 0) for k in NODES}
     print("Share that fold, by nodes:", ", ".join(f"{k}: {share:.0%}" for k, share in folded.items()))
     truth = np.stack([brute_force(RESOURCES, wage) for wage in wages[:CHECKED_ROWS, 0]])
-    ladders = {(name, ""): (partial(run, routine, wages), NODES) for name, routine in ROUTINES.items()}
+    routines = {name: in_turn(routine) if looped else routine for name, routine in ROUTINES.items()}
+    ladders = {(name, ""): (partial(run, routine, wages), NODES) for name, routine in routines.items()}
     race(truth, ladders, (1e-3, 1e-4, 1e-5))
+
+one_row = [jnp.asarray(x) for x in (*endogenous_rows(wages, NODES[0]), RESOURCES)]
+seconds = min(warm(lambda: next_to_nothing(*one_row))[1] for _ in NODES)
+print(f"A JAX program that does next to nothing with one row: {1e3 * seconds:.4f} ms")
