@@ -1,5 +1,6 @@
 """The one program that solves a declared model, simulates it and summarises the panel."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -26,6 +27,7 @@ from hhjax.numerics.jumps import versions_with_twins
 from hhjax.numerics.smoothing import with_slope_of
 from hhjax.panel_versions import on_versions, with_rows
 from hhjax.progress import tick
+from hhjax.raw_comparisons import compared_by_hand, warn_if_columns_move
 from hhjax.smoothing import Smoothing
 from hhjax.solver import Moments, Population, Summary, summarise
 
@@ -45,13 +47,13 @@ def solve_and_tick(
 
 
 def _solve_and_simulate(
-    progress: bool, by_hand: tuple[str, ...], inputs: tuple, smoothing: Smoothing | None, **how: Any
+    progress: bool, warn: Callable[[Record], None], inputs: tuple, smoothing: Smoothing | None, **how: Any
 ) -> Simulated:
     model, tables, population, key = inputs
     solve_now, seating, given = partial(solve_and_tick, progress), population.seating, population.given
     simulated = simulate_all(model, tables, solve_now, None, seating, given, key, smoothing, **how)
     # Here, as every result of `simulate_for_moments` has a derivative, if only one of zero.
-    warn_if_chances_move(by_hand, (simulated.wavering or simulated.record).likelihood)
+    warn(simulated.wavering or simulated.record)
     return simulated
 
 
@@ -59,11 +61,20 @@ def _blank_record(model: Model, population: Population) -> Record:
     return blank_record(Period(model, 0, 0), (population.size, outline(model).periods))
 
 
-def _pooled_by_hand(
-    model: Model, population: Population, smoothing: Smoothing, summary: Summary | None
-) -> tuple[str, ...]:
-    blank = lambda: panel_from(model, _blank_record(model, population), population, smoothing, True)
-    return pooled_by_hand(partial(summarise, summary=summary, sound=jnp.array(True)), blank)
+def _warnings(
+    model: Model, population: Population, smoothing: Smoothing, summary: Summary | None, twins: bool
+) -> Callable[[Record], None]:
+    """What warns, while a record is differentiated, of slopes that the summary will lose."""
+    period, of_panel = Period(model, 0, 0), partial(summarise, summary=summary, sound=jnp.array(True))
+    blank = lambda **how: panel_from(model, _blank_record(model, population), population, smoothing, **how)
+    pooled = pooled_by_hand(of_panel, partial(blank, with_likelihood=True)) if has_chances(period) else ()
+    compared = compared_by_hand(of_panel, blank, period, twins)
+
+    def warn(record: Record) -> None:
+        warn_if_chances_move(pooled, record.likelihood)
+        warn_if_columns_move(compared, (record.twin.without_jumps if record.twin else record).columns)
+
+    return warn
 
 
 @partial(jax.jit, static_argnames=("summary", "progress", "differentiable"))
@@ -79,10 +90,10 @@ def all_moments(
 ) -> tuple[Moments, dict[str, Array], Array]:
     period = Period(model, 0, 0)
     with_likelihood = differentiable and has_chances(period)
-    by_hand = _pooled_by_hand(model, population, smoothing, summary) if with_likelihood else ()
-    inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress, by_hand)
-    # With marriage, the record of a derivative also holds the other status, so values need their own.
     twins = differentiable and has_twins(model, smoothing, summary)
+    warn = _warnings(model, population, smoothing, summary, twins) if differentiable else lambda _: None
+    inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress, warn)
+    # With marriage, the record of a derivative also holds the other status, so values need their own.
     if differentiable and (period.economy.marriage or waver_names(period) or twins):
         simulated = simulate_for_moments(inputs, smoothing, simulate=run, twins=twins)
     else:

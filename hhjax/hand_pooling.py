@@ -3,15 +3,14 @@
 Random events count through the households' weights, which `jnp.mean(x)` or a regression does not read.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import jax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from hhjax.numerics.tracing import warn_if_differentiated
 from hhjax.panel import VERSIONS, Panel
 from hhjax.panel_versions import on_versions
 
@@ -37,24 +36,11 @@ def with_weights(panel: Panel, found: dict[str, Array]) -> dict[str, Array]:
     return {k: jax.lax.all_gather(x, VERSIONS)[0] for k, x in found.items()} if panel._is_version else found
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _watched(names: tuple[str, ...], likelihood: Array) -> Array:
-    return likelihood
-
-
-@_watched.defjvp
-def _warn(names: tuple[str, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    warnings.warn(
-        f"The derivatives of {', '.join(map(repr, names))} miss the change in the chances of random events, "
-        "such as deaths, Markov moves and meetings. Pool households with panel.mean, panel.variance, "
-        "panel.quantile or panel.share_below, and not with jnp.mean or the like.",
-        RuntimeWarning,
-        stacklevel=1,
-    )
-    return primals[0], tangents[0]
-
-
 def warn_if_chances_move(names: tuple[str, ...], likelihood: Array) -> None:
-    """JAX runs a derivative's rule only if some parameter that is differentiated reaches `likelihood`."""
     if names:
-        _watched(names, likelihood)
+        warn_if_differentiated(
+            likelihood,
+            f"The derivatives of {', '.join(map(repr, names))} miss the change in the chances of random "
+            "events, such as deaths, Markov moves and meetings. Pool households with panel.mean, "
+            "panel.variance, panel.quantile or panel.share_below, and not with jnp.mean or the like.",
+        )

@@ -1,6 +1,7 @@
 """What can be seen of values while JAX transforms a function."""
 
 import gc
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
@@ -29,6 +30,18 @@ def without_derivative(compute: Callable[[], Result]) -> Result:
     """Unlike `stop_gradient` of the result, this keeps autodiff from tracing the loops inside."""
     inputs, program = eqx.partition(eqx.filter_closure_convert(compute), eqx.is_inexact_array)
     return eqx.combine(jax.lax.stop_gradient(inputs), program)()
+
+
+def warn_if_differentiated(x: jax.Array, message: str) -> None:
+    """JAX runs a derivative's rule, as it traces, only if something that is differentiated reaches `x`."""
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return primals[0], tangents[0]
+
+    watched = jax.custom_jvp(lambda x: x)
+    watched.defjvp(rule)
+    watched(x)
 
 
 def tracing_afresh() -> AbstractContextManager:

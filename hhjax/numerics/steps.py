@@ -1,0 +1,53 @@
+"""Which results of a program jump as an input crosses a threshold, which autodiff cannot see."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+
+
+class _Response(IntEnum):
+    """To the input. An operation passes on the greatest among its operands, unless it makes a greater one."""
+
+    NONE = 0
+    SMOOTH = 1
+    CONDITION = 2
+    STEP = 3
+
+
+def _of_operation(step: JaxprEqn, reads: list[_Response], at_zero: bool) -> list[_Response]:
+    name, most = step.primitive.name, max(reads)
+    if name == "jit":
+        return _of_program(step.params["jaxpr"].jaxpr, reads, at_zero)
+    if name == "stop_gradient":
+        return [_Response.NONE]
+    if name in _COMPARISONS and most == _Response.SMOOTH:
+        is_nan_test = step.invars[0] is step.invars[1]
+        with_zero = any(isinstance(x, Literal) and np.all(x.val == 0) for x in step.invars)
+        return [_Response.NONE if is_nan_test or (with_zero and not at_zero) else _Response.CONDITION]
+    if name == "select_n" and reads[0] == _Response.CONDITION and any(reads[1:]):
+        # Pieces that move with the input usually meet, as in a tax schedule or a guarded logarithm.
+        return [max(reads[1:])]
+    is_number = lambda x: x.aval.dtype != bool
+    return [_Response.STEP if most == _Response.CONDITION and is_number(x) else most for x in step.outvars]
+
+
+def _of_program(program: Jaxpr, inputs: Sequence[_Response], at_zero: bool) -> list[_Response]:
+    found = dict(zip(program.invars, inputs, strict=True))
+    read = lambda x: found.get(x, _Response.NONE) if isinstance(x, Var) else _Response.NONE
+    for step in program.eqns:
+        if any(reads := [read(x) for x in step.invars]):
+            found.update(zip(step.outvars, _of_operation(step, reads, at_zero), strict=True))
+    return [read(x) for x in program.outvars]
+
+
+def steps_in(program: Jaxpr, position: int, at_zero: bool = True) -> list[bool]:
+    """For each result, whether it makes a number of a comparison of the input at `position`.
+
+    Comparisons with zero count only `at_zero`. It does not look inside loops, branches or custom derivatives.
+    """
+    inputs = [_Response.SMOOTH if k == position else _Response.NONE for k in range(len(program.invars))]
+    return [response >= _Response.CONDITION for response in _of_program(program, inputs, at_zero)]

@@ -1,0 +1,79 @@
+"""A warning for moments that compare a column without a helper, where that spoils their derivatives.
+
+`panel["A"] < 1` has no derivative, so households that drift across the threshold go uncounted.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from hhjax.declaration.formulas import arguments
+from hhjax.engine.marriage import singles_of
+from hhjax.engine.problem import Period
+from hhjax.engine.records import column_name, has_growth, marital_events
+from hhjax.numerics.jumps import Statistic
+from hhjax.numerics.steps import steps_in
+from hhjax.numerics.tracing import warn_if_differentiated
+from hhjax.panel import Panel, Scalar
+
+# For each column that is compared, the moments that rest on it.
+Compared = Mapping[str, list[str]]
+
+
+class _Probe(Panel):
+    """Its helpers hide their own comparisons, which are sound, and show those in their arguments."""
+
+    def _summarise(self, statistic: Statistic, x: ArrayLike, where: ArrayLike, keep_lines: bool) -> Scalar:
+        found = jax.lax.stop_gradient(super()._summarise(statistic, x, where, keep_lines))
+        return found + jnp.sum(jnp.asarray(x, float)) + jnp.sum(jnp.asarray(where, float))
+
+
+def _unsafe_columns(period: Period, twins: bool) -> dict[str, bool]:
+    """The columns that need a helper, and whether they do even for a comparison with zero.
+
+    The likelihood counts Markov moves, and twins count choices, among them the one to earn nothing.
+    """
+    unsafe = dict.fromkeys(["mu"] * bool(period.economy.marriage) + ["growth"] * has_growth(period), True)
+    unsafe |= {} if twins else dict.fromkeys(marital_events(period), True)
+    for sex, problem in {**singles_of(period), "": period.main}.items():
+        outputs, counted = problem.household.outputs, {*problem.choices} if twins else set()
+        for name in problem.columns:
+            reads = {*arguments(outputs[name])} if name in outputs else {name}
+            if reads - {*problem.fixed, *problem.markov, *counted}:
+                unsafe[column_name(name, sex, period.main) if sex else name] = not reads & counted
+    return unsafe
+
+
+def compared_by_hand(
+    summarise: Callable[[Panel], Mapping[str, Array]], panel: Callable[[], Panel], period: Period, twins: bool
+) -> Compared:
+    unsafe = _unsafe_columns(period, twins)
+
+    def of_columns(*columns: Array) -> dict[str, Array]:
+        blank = panel()
+        probe = _Probe(*(getattr(blank, field.name) for field in fields(blank)))
+        return dict(
+            summarise(replace(probe, _columns=blank._columns | dict(zip(unsafe, columns, strict=True))))
+        )
+
+    shapes = jax.eval_shape(lambda: [panel()._columns[name] for name in unsafe])
+    program, found = jax.make_jaxpr(of_columns, return_shape=True)(*shapes)
+    compared = {}
+    for position, (name, at_zero) in enumerate(unsafe.items()):
+        steps = zip(sorted(found), steps_in(program.jaxpr, position, at_zero), strict=True)
+        if moments := [moment for moment, has_step in steps if has_step]:
+            compared[name] = moments
+    return compared
+
+
+def warn_if_columns_move(compared: Compared, columns: Mapping[str, Array]) -> None:
+    for name, moments in compared.items():
+        warn_if_differentiated(
+            columns[name],
+            f"The derivatives of {', '.join(map(repr, moments))} miss the households that cross a threshold "
+            f"in {name!r}, as a comparison has no derivative. Use panel.share_below for a continuous column, "
+            "panel.indicator for a choice, and panel['married'] as it is.",
+        )
