@@ -18,7 +18,15 @@ from hhjax.engine.flatness import are_too_many
 from hhjax.engine.forward import Simulated, simulate_all
 from hhjax.engine.outline import outline
 from hhjax.engine.problem import Period
-from hhjax.engine.records import IN_DEBT, NOT_FINITE, TOO_FLAT, TOO_RICH, Record, blank_record
+from hhjax.engine.records import (
+    IN_DEBT,
+    NOT_FINITE,
+    TOO_FLAT,
+    TOO_RICH,
+    Record,
+    blank_record,
+    unsafe_to_compare,
+)
 from hhjax.engine.tables import Tables
 from hhjax.engine.twins import as_lived, has_twins, last_twins
 from hhjax.engine.wavering import simulate_for_moments
@@ -68,7 +76,7 @@ def _warnings(
     period, of_panel = Period(model, 0, 0), partial(summarise, summary=summary, sound=jnp.array(True))
     blank = lambda **how: panel_from(model, _blank_record(model, population), population, smoothing, **how)
     pooled = pooled_by_hand(of_panel, partial(blank, with_likelihood=True)) if has_chances(period) else ()
-    compared = compared_by_hand(of_panel, blank, period, twins)
+    compared = compared_by_hand(of_panel, blank, unsafe_to_compare(period, twins))
 
     def warn(record: Record) -> None:
         warn_if_chances_move(pooled, record.likelihood)

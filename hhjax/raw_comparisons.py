@@ -10,10 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from hhjax.declaration.formulas import arguments
-from hhjax.engine.marriage import singles_of
-from hhjax.engine.problem import Period
-from hhjax.engine.records import column_name, has_growth, marital_events
 from hhjax.numerics.jumps import Statistic
 from hhjax.numerics.steps import steps_in
 from hhjax.numerics.tracing import warn_if_differentiated
@@ -31,26 +27,10 @@ class _Probe(Panel):
         return found + jnp.sum(jnp.asarray(x, float)) + jnp.sum(jnp.asarray(where, float))
 
 
-def _unsafe_columns(period: Period, twins: bool) -> dict[str, bool]:
-    """The columns that need a helper, and whether they do even for a comparison with zero.
-
-    The likelihood counts Markov moves, and twins count choices, among them the one to earn nothing.
-    """
-    unsafe = dict.fromkeys(["mu"] * bool(period.economy.marriage) + ["growth"] * has_growth(period), True)
-    unsafe |= {} if twins else dict.fromkeys(marital_events(period), True)
-    for sex, problem in {**singles_of(period), "": period.main}.items():
-        outputs, counted = problem.household.outputs, {*problem.choices} if twins else set()
-        for name in problem.columns:
-            reads = {*arguments(outputs[name])} if name in outputs else {name}
-            if reads - {*problem.fixed, *problem.markov, *counted}:
-                unsafe[column_name(name, sex, period.main) if sex else name] = not reads & counted
-    return unsafe
-
-
 def compared_by_hand(
-    summarise: Callable[[Panel], Mapping[str, Array]], panel: Callable[[], Panel], period: Period, twins: bool
+    summarise: Callable[[Panel], Mapping[str, Array]], panel: Callable[[], Panel], unsafe: Mapping[str, bool]
 ) -> Compared:
-    unsafe = _unsafe_columns(period, twins)
+    """`unsafe` names the columns to look at, and whether a comparison with zero counts."""
 
     def of_columns(*columns: Array) -> dict[str, Array]:
         blank = panel()

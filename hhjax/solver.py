@@ -10,7 +10,6 @@ with `jax.jit`, and raises only for what `known` can see.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -25,6 +24,7 @@ from hhjax.method import Method
 from hhjax.numerics.tracing import is_traced
 from hhjax.panel import Panel
 from hhjax.panel_versions import on_versions
+from hhjax.raw_comparisons import compared_by_hand, warn_if_columns_move
 from hhjax.smoothing import Smoothing
 
 DEFAULT_HOUSEHOLDS = 100_000
@@ -117,8 +117,7 @@ class Solver(ABC):
         arrays = self.solve(model, method, smoothing, progress)
         self.diagnose(model, arrays)
         panel = self.simulate(model, arrays, population, key, smoothing)
-        panel = panel if is_traced(panel) else replace(panel, _likelihood=None)
-        return _summarise_compiled(panel, summary, self.is_sound(arrays))
+        return _summarise_compiled(panel, summary, self.is_sound(arrays), is_traced(panel))
 
     def columns_that_fit(self, model: Any, households: int) -> int:
         """How many columns of the moments' Jacobian to take at once."""
@@ -153,8 +152,14 @@ def summarise(panel: Panel, summary: Summary | None, sound: Bool[Array, ""]) -> 
 
 
 @eqx.filter_jit
-def _summarise_compiled(panel: Panel, summary: Summary | None, sound: Bool[Array, ""]) -> Moments:
+def _summarise_compiled(
+    panel: Panel, summary: Summary | None, sound: Bool[Array, ""], differentiable: bool
+) -> Moments:
     of_version = partial(summarise, summary=summary, sound=sound)
+    if not differentiable:
+        return of_version(panel)
+    floats = {name: True for name, x in panel._columns.items() if eqx.is_inexact_array(x)}
+    warn_if_columns_move(compared_by_hand(of_version, lambda: panel, floats), panel._columns)
     if panel._likelihood is not None:
         warn_if_chances_move(pooled_by_hand(of_version, lambda: panel), panel._likelihood)
     return on_versions(of_version, [panel])

@@ -13,8 +13,8 @@ import hhjax
 from hhjax.declared import solver_of
 from hhjax.declared_panel import panel_from
 from hhjax.engine.problem import Period
-from hhjax.engine.records import blank_record
-from hhjax.models import TimeAllocation
+from hhjax.engine.records import blank_record, unsafe_to_compare
+from hhjax.models import Pension, TimeAllocation
 from hhjax.numerics.steps import steps_in
 from hhjax.panel import make_panel
 from hhjax.raw_comparisons import compared_by_hand
@@ -114,6 +114,12 @@ def test_only_columns_that_drift_with_the_parameter_are_named():
     assert named(jax.jit, Worker(), "beta", summary=of_worker) == {}
 
 
+def test_a_model_with_its_own_solver_is_warned_of_too():
+    summary = lambda panel: {"depositing": panel.mean(panel["d"] > 0), **panel.model.moments(panel)}
+    model = Pension(T=2).with_grids(m=10, n=10)
+    assert named(jax.jacfwd, model, "chi", summary=summary) == {"d": ["depositing"]}
+
+
 def of_couples(panel):
     married = panel["married"]
     return {
@@ -131,7 +137,10 @@ def test_without_twins_choices_and_the_status_need_helpers_too(twins):
     period, population = Period(model, 0, 0), solver_of(model).population(model, 16, None)
     blank = lambda: panel_from(model, blank_record(period, (16, 20)), population, hhjax.Smoothing())
     jumping = {} if twins else {"married": ["of wives"], "l_w": ["working"]}
-    assert compared_by_hand(of_couples, blank, period, twins) == {"C_single_w": ["apart"]} | jumping
+    assert (
+        compared_by_hand(of_couples, blank, unsafe_to_compare(period, twins))
+        == {"C_single_w": ["apart"]} | jumping
+    )
 
 
 def test_the_manuals_mean_below_a_threshold_has_the_whole_slope():

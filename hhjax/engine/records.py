@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from hhjax.declaration.formulas import arguments
 from hhjax.engine.marriage import singles_of
 from hhjax.engine.problem import Period, Problem
 from hhjax.household.inverse import LARGEST_SOUND_C
@@ -105,6 +106,22 @@ def choice_columns(period: Period) -> dict[str, Array]:
         column_name(k, sex, period.main): x for sex, single in singles for k, x in single.choices.items()
     }
     return alone | period.main.choices
+
+
+def unsafe_to_compare(period: Period, twins: bool) -> dict[str, bool]:
+    """The columns whose comparison loses part of a derivative, and whether one with zero does too.
+
+    The likelihood counts Markov moves, and twins count choices, among them the one to earn nothing.
+    """
+    unsafe = dict.fromkeys(["mu"] * bool(period.economy.marriage) + ["growth"] * has_growth(period), True)
+    unsafe |= {} if twins else dict.fromkeys(marital_events(period), True)
+    for sex, problem in {**singles_of(period), "": period.main}.items():
+        outputs, counted = problem.household.outputs, {*problem.choices} if twins else set()
+        for name in problem.columns:
+            reads = {*arguments(outputs[name])} if name in outputs else {name}
+            if reads - {*problem.fixed, *problem.markov, *counted}:
+                unsafe[column_name(name, sex, period.main) if sex else name] = not reads & counted
+    return unsafe
 
 
 def blank_record(period: Period, shape: tuple[int, ...]) -> Record:
