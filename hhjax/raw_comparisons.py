@@ -32,12 +32,11 @@ def compared_by_hand(
 ) -> Compared:
     """`unsafe` names the columns to look at, and whether a comparison with zero counts."""
 
-    def of_columns(*columns: Array) -> dict[str, Array]:
+    def of_columns(*columns: Array) -> Mapping[str, Array]:
         blank = panel()
         probe = _Probe(*(getattr(blank, field.name) for field in fields(blank)))
-        return dict(
-            summarise(replace(probe, _columns=blank._columns | dict(zip(unsafe, columns, strict=True))))
-        )
+        watched = dict(zip(unsafe, columns, strict=True))
+        return summarise(replace(probe, _columns=blank._columns | watched))
 
     shapes = jax.eval_shape(lambda: [panel()._columns[name] for name in unsafe])
     program, found = jax.make_jaxpr(of_columns, return_shape=True)(*shapes)

@@ -50,6 +50,7 @@ def test_a_step_is_found(formula):
         lambda x, y: jnp.nanmean(x) + jnp.nanvar(x) + jnp.median(x) + jnp.corrcoef(x, y)[0, 1],
         lambda x, y: jnp.linalg.lstsq(jnp.stack([x, y], 1), x)[0],
         lambda x, y: jnp.linalg.solve(jnp.outer(x, y), y),
+        lambda x, y: jnp.where(x.mean() > 0, y.mean(), 0),
         lambda x, y: y * (jax.lax.stop_gradient(x) < 1),
     ],
 )

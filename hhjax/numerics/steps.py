@@ -25,9 +25,10 @@ def _of_operation(step: JaxprEqn, reads: list[_Response], at_zero: bool) -> list
     if name == "stop_gradient":
         return [_Response.NONE]
     if name in _COMPARISONS and most == _Response.SMOOTH:
-        is_nan_test = step.invars[0] is step.invars[1]
+        # A test for NaN, or of one number such as a denominator, guards a result and sorts no rows.
+        is_guard = step.invars[0] is step.invars[1] or step.outvars[0].aval.size == 1  # type: ignore[attr-defined]
         with_zero = any(isinstance(x, Literal) and np.all(x.val == 0) for x in step.invars)
-        return [_Response.NONE if is_nan_test or (with_zero and not at_zero) else _Response.CONDITION]
+        return [_Response.NONE if is_guard or (with_zero and not at_zero) else _Response.CONDITION]
     if name == "select_n" and reads[0] == _Response.CONDITION and any(reads[1:]):
         # Pieces that move with the input usually meet, as in a tax schedule or a guarded logarithm.
         return [max(reads[1:])]
