@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import hhjax
 from hhjax.engine import memory
-from hhjax.models import Unitary
+from hhjax.models import BufferStock, Unitary
 
 
 def log_moments(model, names, n):
@@ -36,6 +36,14 @@ def test_both_modes_match_central_differences_on_a_smooth_model():
     expected = central_differences(f, len(names), 1e-6)
     for mode in (jax.jacfwd, jax.jacrev):
         assert_allclose(jax.jit(mode(f))(jnp.zeros(len(names))), expected, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_hessian_matches_differences_of_the_gradient():
+    model = BufferStock(T=3).with_grids(M=40)
+    f = lambda x: hhjax.solve(model.replace(beta=0.9 + x[0], rho=2 + x[1])).at(t=0, M=3.0)["C"]
+    expected = central_differences(jax.jit(jax.grad(f)), 2, 1e-6)
+    assert_allclose(jax.jit(jax.hessian(f))(jnp.zeros(2)), expected, rtol=1e-5)
 
 
 class Savers(hhjax.Model):

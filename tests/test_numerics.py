@@ -35,6 +35,13 @@ def test_the_vectorised_log_matches_numpy():
     assert np.isnan(log(jnp.array(np.nan)))
 
 
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_the_vectorised_log_has_second_derivatives_inside_a_loop(outer):
+    looped = lambda f: lambda x: jax.lax.scan(lambda y, _: (f(3 + y) ** 2, None), x, length=3)[0]
+    found, expected = (jax.jit(outer(jax.grad(looped(f))))(0.7) for f in (log, jnp.log))
+    assert_allclose(found, expected, rtol=1e-12)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_position_splits_as_numpys_floor_does(dtype):
     position = np.concatenate([np.arange(-2, 12, 0.25), [-1e30, 99_999.5, 1e30]]).astype(dtype)
