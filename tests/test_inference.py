@@ -61,6 +61,22 @@ def test_the_bootstrap_refuses_statistics_that_read_the_index(regression):
     assert_allclose(np.sqrt(noisy.covariance), data.x.sem(), rtol=0.1)
 
 
+def test_statistics_may_assign_to_the_frame(regression):
+    def in_thousands(frame):
+        frame["x"] = frame["x"] / 1000
+        return {"m": frame.x.mean()}
+
+    data = regression[0].copy()
+    assert_allclose(np.sqrt(hhjax.bootstrap(data, in_thousands).covariance), data.x.sem() / 1000, rtol=0.1)
+    pd.testing.assert_frame_equal(data, regression[0])
+
+
+def test_a_rare_group_is_named_by_its_number():
+    data = pd.DataFrame({"y": np.arange(50.0), "age": [70] + [30] * 49})
+    with pytest.raises(hhjax.NumericalError, match="in a resample: 70"):
+        hhjax.bootstrap(data, lambda d: d.groupby("age").y.mean(), replications=20)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -125,7 +125,8 @@ class Bootstrap(NamedTuple):
 
 
 def _statistics_of(data: pd.DataFrame, statistics: Statistics) -> pd.Series:
-    found = statistics(data)
+    # A copy, or statistics that assign to a column would change what is resampled.
+    found = statistics(data.copy())
     try:
         return pd.Series({k: np.asarray(x, float).item() for k, x in dict(found).items()}, name="value")
     except (TypeError, ValueError):
@@ -195,7 +196,7 @@ def bootstrap(
     )
     if bad := list(moments.index[~(np.isfinite(draws).all() & np.isfinite(moments))]):
         raise NumericalError(
-            f"These moments are not finite in the data or in a resample: {', '.join(bad)}. "
+            f"These moments are not finite in the data or in a resample: {', '.join(map(str, bad))}. "
             "Too few clusters inform them."
         )
     return Bootstrap(moments, (draws - moments).cov())
