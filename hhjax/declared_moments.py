@@ -19,10 +19,8 @@ from hhjax.engine.forward import Simulated, simulate_all
 from hhjax.engine.outline import outline
 from hhjax.engine.problem import Period
 from hhjax.engine.records import (
-    IN_DEBT,
-    NOT_FINITE,
+    FATAL,
     TOO_FLAT,
-    TOO_RICH,
     Record,
     blank_record,
     unsafe_to_compare,
@@ -35,7 +33,7 @@ from hhjax.numerics.jumps import versions_with_twins
 from hhjax.numerics.smoothing import with_slope_of
 from hhjax.panel_versions import on_versions, with_rows
 from hhjax.progress import tick
-from hhjax.raw_comparisons import compared_by_hand, warn_if_columns_move
+from hhjax.raw_comparisons import compared_by_hand, warn_if_columns_move, warn_if_first_states_step
 from hhjax.smoothing import Smoothing
 from hhjax.solver import Moments, Population, Summary, summarise
 
@@ -55,13 +53,17 @@ def solve_and_tick(
 
 
 def _solve_and_simulate(
-    progress: bool, warn: Callable[[Record], None], inputs: tuple, smoothing: Smoothing | None, **how: Any
+    progress: bool,
+    warn: Callable[[Model, Record], None],
+    inputs: tuple,
+    smoothing: Smoothing | None,
+    **how: Any,
 ) -> Simulated:
     model, tables, population, key = inputs
     solve_now, seating, given = partial(solve_and_tick, progress), population.seating, population.given
     simulated = simulate_all(model, tables, solve_now, None, seating, given, key, smoothing, **how)
     # Here, as every result of `simulate_for_moments` has a derivative, if only one of zero.
-    warn(simulated.wavering or simulated.record)
+    warn(model, simulated.wavering or simulated.record)
     return simulated
 
 
@@ -71,14 +73,15 @@ def _blank_record(model: Model, population: Population) -> Record:
 
 def _warnings(
     model: Model, population: Population, smoothing: Smoothing, summary: Summary | None, twins: bool
-) -> Callable[[Record], None]:
-    """What warns, while a record is differentiated, of slopes that the summary will lose."""
+) -> Callable[[Model, Record], None]:
+    """What warns, while a model and its record are differentiated, of slopes that will be lost."""
     period, of_panel = Period(model, 0, 0), partial(summarise, summary=summary, sound=jnp.array(True))
     blank = lambda **how: panel_from(model, _blank_record(model, population), population, smoothing, **how)
     pooled = pooled_by_hand(of_panel, partial(blank, with_likelihood=True)) if has_chances(period) else ()
     compared = compared_by_hand(of_panel, blank, unsafe_to_compare(period, twins))
 
-    def warn(record: Record) -> None:
+    def warn(moving: Model, record: Record) -> None:
+        warn_if_first_states_step(moving, population.size, population.given)
         warn_if_chances_move(pooled, record.likelihood)
         warn_if_columns_move(compared, (record.twin.without_jumps if record.twin else record).columns)
 
@@ -99,7 +102,7 @@ def all_moments(
     period = Period(model, 0, 0)
     with_likelihood = differentiable and has_chances(period)
     twins = differentiable and has_twins(model, smoothing, summary)
-    warn = _warnings(model, population, smoothing, summary, twins) if differentiable else lambda _: None
+    warn = _warnings(model, population, smoothing, summary, twins) if differentiable else lambda *_: None
     inputs, run = (model, tables, population, key), partial(_solve_and_simulate, progress, warn)
     # With marriage, the record of a derivative also holds the other status, so values need their own.
     if differentiable and (period.economy.marriage or waver_names(period) or twins):
@@ -107,7 +110,7 @@ def all_moments(
     else:
         simulated = run(inputs, smoothing if differentiable else None)
     record, first_bad = unseated(simulated.record, population), simulated.first_bad
-    sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & (NOT_FINITE | IN_DEBT | TOO_RICH))
+    sound = all_sound(tables, first_bad) & ~jnp.any(record.flags & FATAL)
     sound &= ~are_too_many(record.flags & TOO_FLAT > 0)
 
     @jax.jit

@@ -32,6 +32,9 @@ KNOTS = jnp.array([0.0, 1.0, 2.0])
         lambda x, y: jnp.any(jnp.isclose(x, 0)).astype(float),
         lambda x, y: jnp.select([x < 0, x < 1], [0, 1], 2),
         lambda x, y: jnp.where(x > 0, x * (x > 1), 0),
+        lambda x, y: y[jnp.searchsorted(jnp.cumsum(x), y)],
+        lambda x, y: jnp.mean(y, where=jnp.digitize(x, KNOTS) == 1),
+        lambda x, y: jnp.floor(x) + y,
         jax.jit(lambda x, y: jax.lax.map(jnp.square, 2.0 * (x < 1))),
     ],
 )
@@ -47,6 +50,7 @@ def test_a_step_is_found(formula):
         lambda x, y: jnp.log(jnp.where(x > 0, x, 1)),
         lambda x, y: jnp.clip(x, 0, 1) + jax.nn.relu(x) + jnp.abs(x) + jnp.nan_to_num(x),
         lambda x, y: jnp.interp(x, KNOTS, KNOTS**2),
+        lambda x, y: jnp.sum(x * jnp.argsort(jnp.argsort(x))) + jnp.quantile(x, 0.3),
         lambda x, y: jnp.nanmean(x) + jnp.nanvar(x) + jnp.median(x) + jnp.corrcoef(x, y)[0, 1],
         lambda x, y: jnp.linalg.lstsq(jnp.stack([x, y], 1), x)[0],
         lambda x, y: jnp.linalg.solve(jnp.outer(x, y), y),

@@ -63,6 +63,10 @@ def check_economy(economy: Economy) -> None:
     if not isinstance(economy, Economy):
         raise InputError(f"declare() must return an Economy, not {type(economy).__name__}.")
     check_count("The number of periods", economy.periods)
+    if not is_traced(economy.survival) and not np.all(
+        np.abs(np.subtract(economy.survival, 0.5)) < 0.5 + 1e-6
+    ):
+        raise InputError(f"survival is {economy.survival}, but must be a probability from 0 to 1.")
     for name, shares in economy.types.items():
         if is_traced(shares):
             raise InputError(f"The shares of {name} must be fixed numbers, not parameters.")

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from hhjax.declaration.model import Model
 from hhjax.engine.flatness import REMEDY, are_too_many
 from hhjax.engine.problem import Period
-from hhjax.engine.records import IN_DEBT, NOT_FINITE, TOO_FLAT, TOO_RICH
+from hhjax.engine.records import BAD_CHANCE, IN_DEBT, NOT_FINITE, TOO_FLAT, TOO_RICH
 from hhjax.engine.tables import Tables, row_conditions
 from hhjax.errors import InputError, NumericalError
 from hhjax.household.inverse import LARGEST_SOUND_C
@@ -91,6 +91,8 @@ def check_flags(flags: Array, states: Mapping[str, Array]) -> None:
     if found is None:
         return
     complaints = {
+        BAD_CHANCE: "meets chances that are not probabilities. Keep survival and a meeting's probability "
+        "from 0 to 1, and have each Markov transition sum to 1",
         NOT_FINITE: "has consumption that is not finite. Check its initial states and the laws of motion",
         IN_DEBT: "cannot reach the borrowing limit even by consuming nothing. Raise its resources",
         TOO_RICH: f"consumes {PAST_THE_CAP}. {LARGER_UNITS}",

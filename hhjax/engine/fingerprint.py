@@ -72,7 +72,8 @@ def _declared(model: Model, real: Float[Array, ""], t: Int[Array, ""], key: Arra
 
     def evaluated(part: Any, field: str = "") -> Any:
         if callable(part) and field == "initial":
-            return part(Draw(key, n)) if n else None
+            draw = Draw(key, n)
+            return [part(draw), draw._weights] if n else None
         if callable(part) and field == "shock":
             return part(real, 2 * real)
         if callable(part):

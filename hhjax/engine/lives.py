@@ -16,9 +16,11 @@ from hhjax.declaration.formulas import evaluate
 from hhjax.engine.conduct import Conduct, Rival, act
 from hhjax.engine.draws import Draws, draw_name, with_normals
 from hhjax.engine.marriage import after_divorce, singles_of
+from hhjax.engine.meeting import chance_of_meeting, meeting_of
 from hhjax.engine.policy import Policy
 from hhjax.engine.problem import Period, Problem, States
 from hhjax.engine.records import (
+    BAD_CHANCE,
     DEAD,
     IN_DEBT,
     NOT_FINITE,
@@ -30,6 +32,7 @@ from hhjax.engine.records import (
     column_name,
     has_growth,
     in_debt,
+    not_probabilities,
     too_rich,
 )
 from hhjax.engine.standing import Lives, Standing, entering
@@ -93,6 +96,10 @@ def _fork(problem: Problem, rival: Rival, draws: Draws) -> Fork:
     return Fork(states, rival.odds, rival.stake, lax.stop_gradient(rival.row))
 
 
+def _has_future(period: Period) -> Bool[Array, ""]:
+    return period.t < period.economy.periods - 1
+
+
 def _flags(policy: Policy, conduct: Conduct) -> Array:
     problem, columns = policy.problem, conduct.columns
     off_grid = columns["C"] > policy.tables.highest
@@ -102,6 +109,8 @@ def _flags(policy: Policy, conduct: Conduct) -> Array:
             slack = 1e-6 * (nodes[-1] - nodes[0])
             off_grid |= (columns[name] < nodes[0] - slack) | (columns[name] > nodes[-1] + slack)
     faults = NOT_FINITE * ~jnp.isfinite(columns["C"]) + IN_DEBT * in_debt(columns)
+    for name in problem.markov:
+        faults |= BAD_CHANCE * (not_probabilities([*conduct.end_states[name]]) & _has_future(problem.period))
     return faults + TOO_FLAT * conduct.too_flat + TOO_RICH * too_rich(columns) + OFF_GRID * off_grid
 
 
@@ -175,7 +184,11 @@ def settle(
             _merge(columns, turn.columns, sex, married, main)
             _merge(chosen, turn.chosen, sex, married, main)
 
+    if meeting_of(period):
+        meets = chance_of_meeting(period, "w", lives.states["single_w"])
+        flags |= BAD_CHANCE * (not_probabilities([meets, 1 - meets]) & (lives.married <= 0))
     survival = jnp.asarray(period.economy.survival, float)
+    flags |= BAD_CHANCE * (not_probabilities([survival, 1 - survival]) & _has_future(period))
     alive = lives.alive & (draws["survival"] < survival)
     fate = jnp.where(alive, score(survival), jnp.where(lives.alive, score(1 - survival), 1))
     chosen = jax.tree.map(lambda x: x.astype(jnp.float32), chosen)

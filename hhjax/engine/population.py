@@ -1,7 +1,7 @@
 """Who is simulated: each household's types and first states, and its seat on a device."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -9,12 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from hhjax.declaration.economy import Economy
 from hhjax.engine.devices import arrange, cell_of_slot
 from hhjax.engine.problem import Period, cell_shape
+from hhjax.engine.records import not_probabilities
 from hhjax.errors import InputError, unknown
+from hhjax.numerics.interpolation import take
 from hhjax.numerics.smoothing import score
 
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
@@ -25,6 +27,8 @@ class Draw:
 
     def __init__(self, key: Array, n: int) -> None:
         self._key, self._n, self._calls = key, n, 0
+        self._weights: list[Float[Array, " n"]] = []
+        """The `score` of each choice, or NaN where its chances were not probabilities."""
 
     def _next_key(self) -> Array:
         self._calls += 1
@@ -41,6 +45,25 @@ class Draw:
             return jax.random.uniform(self._next_key(), (self._n,))
         stride = np.uint32(math.sqrt(_PRIMES[self._calls - 1]) % 1 * 2**32)
         return ((start + stride * jnp.arange(self._n, dtype=jnp.uint32)) >> 8).astype(float) / 2**24
+
+    def choice(self, values: Sequence[ArrayLike], probabilities: Sequence[ArrayLike]) -> Float[Array, " n"]:
+        """One of `values`, by chances that derivatives count, as they cannot in `uniform() < chance`.
+
+        Each value and each probability is a number, or an array with one for each household.
+        """
+        if len(values) != len(probabilities) or not len(values):
+            raise InputError(
+                f"draw.choice needs one probability for each of its {len(values)} values, "
+                f"not {len(probabilities)}."
+            )
+        each = lambda part: jnp.stack([jnp.broadcast_to(jnp.asarray(x, float), (self._n,)) for x in part])
+        chances = each(probabilities)
+        ends = jnp.cumsum(jax.lax.stop_gradient(chances), axis=0)
+        drawn = jnp.sum(ends[:-1] <= (self.uniform() * ends[-1])[None], axis=0, dtype=jnp.int32)[None]
+        self._weights.append(
+            jnp.where(not_probabilities(list(chances)), jnp.nan, score(take(chances, drawn)[0]))
+        )
+        return take(each(values), drawn)[0]
 
 
 def stratified_cells(economy: Economy, n: int) -> Int[np.ndarray, " n"]:
@@ -117,4 +140,10 @@ def first_states(period: Period, key: Array, n: int, given: Mapping[str, Array])
     probability = values.get("married", jnp.ones(n))
     married = chance < probability
     weight = score(jnp.where(married, probability, 1 - probability))
+    for of_choice in draw._weights:
+        # A weight alone would spoil a panel silently. Assets that are NaN are reported.
+        weight, values[main.asset] = (
+            weight * of_choice,
+            jnp.where(jnp.isnan(of_choice), jnp.nan, values[main.asset]),
+        )
     return Start({name: values[name] for name in main.axes}, values.get("mu"), married.astype(float), weight)

@@ -1,6 +1,6 @@
 """What a simulation keeps of each household and period, and under which names."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +14,9 @@ from hhjax.household.inverse import LARGEST_SOUND_C
 Values = Float[Array, "*rows"]
 
 # Bits of a record's flags.
-NOT_FINITE, IN_DEBT, OFF_GRID, TOO_FLAT, TOO_RICH, DEAD = 1, 2, 4, 8, 16, 32
+NOT_FINITE, IN_DEBT, OFF_GRID, TOO_FLAT, TOO_RICH, DEAD, BAD_CHANCE = 1, 2, 4, 8, 16, 32, 64
+# One row with any of these spoils a simulation.
+FATAL = NOT_FINITE | IN_DEBT | TOO_RICH | BAD_CHANCE
 
 
 class Row(NamedTuple):
@@ -60,6 +62,12 @@ def in_debt(columns: Mapping[str, Any]) -> Any:
 def too_rich(columns: Mapping[str, Any]) -> Any:
     """Whether consumption nears the number that stands in for infinity."""
     return columns["C"] > LARGEST_SOUND_C
+
+
+def not_probabilities(chances: Sequence[Array]) -> Array:
+    """Whether any is negative or their sum is not one, beyond what rounding a table to 3 decimals leaves."""
+    each = jnp.stack(jnp.broadcast_arrays(*chances))
+    return ~((each.min(axis=0) > -1e-6) & (jnp.abs(each.sum(axis=0) - 1) <= 5e-4 * len(each) + 1e-6))
 
 
 def column_name(name: str, sex: str, couple: Problem) -> str:

@@ -1,0 +1,102 @@
+"""Chances must be probabilities, and those of the first states count in derivatives."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hhjax
+
+FINDS = 0.2
+
+
+class Jobless(hhjax.Model):
+    """Unemployment is a Markov chain that starts in its stationary distribution."""
+
+    loses: float = 0.05
+    keeps: float = 1.0
+    """Of the chance that is left."""
+    lives_on: float = 1.0
+    start: float = 1.0
+    """The sum of the first period's chances."""
+    by_comparison: bool = False
+
+    def declare(self):
+        def move(jobless):
+            chance = jnp.where(jobless > 0, 1 - FINDS, self.loses)
+            return [self.keeps * (1 - chance), chance]
+
+        def initial(draw):
+            share = self.loses / (self.loses + FINDS)
+            if self.by_comparison:
+                return {"A": 0.0, "jobless": draw.uniform() < share}
+            return {"A": 0.0, "jobless": draw.choice([0, 1], [self.start - share, share])}
+
+        household = hhjax.Household(
+            assets=hhjax.Assets("A", np.linspace(0, 2, 5), resources=lambda A, jobless: A + 1 - jobless / 2),
+            states={"jobless": hhjax.Markov([0, 1], move)},
+            utility=lambda C: jnp.log(C),
+            consumption_range=(0.1, 10),
+        )
+        return hhjax.Economy(
+            periods=3, discount=0.95, survival=self.lives_on, household=household, initial=initial
+        )
+
+    def moments(self, panel):
+        return {"jobless": panel.mean(panel["jobless"])}
+
+
+BY_AGE = Jobless(lives_on=[1.0] * 3, keeps=[1.0] * 3)
+
+
+@pytest.mark.parametrize("lives_on", [1.2, -0.1, [99, 98, 97]])
+def test_survival_must_be_a_probability(lives_on):
+    with pytest.raises(hhjax.InputError, match=r"survival is .* but must be a probability"):
+        Jobless(lives_on=lives_on)
+
+
+@pytest.mark.parametrize("name", ["lives_on", "keeps"])
+def test_later_chances_are_checked_where_a_household_meets_them(name):
+    with pytest.raises(
+        hhjax.NumericalError, match="In period 1, household 0 meets chances that are not prob"
+    ):
+        hhjax.moments(BY_AGE.replace(**{name: [1, 1.1, 1]}), n=1000)
+    # Nothing follows the last period.
+    assert_allclose(hhjax.moments(BY_AGE.replace(**{name: [1, 1, 7]}), n=1000)["jobless"], 0.2, atol=0.02)
+
+
+def test_the_chances_of_a_first_state_are_checked():
+    with pytest.raises(hhjax.NumericalError, match=r"In period 0, household 0 .* initial states"):
+        hhjax.moments(BY_AGE.replace(start=1.1), n=1000)
+    draw = hhjax.Draw(jax.random.key(0), 10)
+    with pytest.raises(hhjax.InputError, match="one probability for each of its 3 values, not 2"):
+        draw.choice([0, 1, 2], [0.5, 0.5])
+
+
+def test_a_choice_has_its_chances_given_an_earlier_draw():
+    draw = hhjax.Draw(jax.random.key(0), 20_000)
+    old = draw.choice([0, 1], [0.75, 0.25])
+    children = np.asarray(draw.choice([0, 2, 5], [0.5 - 0.4 * old, 0.5, 0.4 * old]))
+    assert_allclose([np.mean(children == k) for k in (0, 2, 5)], [0.4, 0.5, 0.1], atol=0.002)
+    assert np.all(np.asarray(old)[children == 5] == 1)
+
+
+def test_the_chance_of_a_first_state_counts_in_a_derivative():
+    share = lambda loses: hhjax.moments(Jobless(loses=loses), n=200_000)["jobless"]
+    with warnings.catch_warnings(action="error"):
+        assert_allclose(jax.jit(jax.jacfwd(share))(0.05), FINDS / (0.05 + FINDS) ** 2, rtol=0.02)
+
+
+def test_a_comparison_among_the_first_states_draws_a_warning():
+    def differentiate_in(name, **how):
+        simulated = lambda x: hhjax.moments(Jobless(by_comparison=True).replace(**{name: x}), n=100, **how)
+        jax.eval_shape(jax.jacfwd(simulated), 0.05)
+
+    with pytest.warns(RuntimeWarning, match=r"in 'loses' miss .* first state 'jobless'.*draw.choice"):
+        differentiate_in("loses")
+    with warnings.catch_warnings(action="error"):
+        differentiate_in("lives_on")
+        differentiate_in("loses", initial={"jobless": 0})
