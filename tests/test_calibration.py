@@ -24,10 +24,11 @@ class Saver(BufferStock):
     cliff: float = 2.0
 
     def moments(self, panel):
+        past_the_cliff = 0 * jnp.sqrt(self.cliff - jnp.max(self.beta))
         return {
             "young": panel.mean(panel["savings"], where=panel.aged(0, 2)),
             "old": panel.mean(panel["savings"], where=panel.aged(3, 6)),
-            "risk": panel.variance(panel["C"], where=panel.aged(7, 7)) + 0 * jnp.sqrt(self.cliff - self.beta),
+            "risk": panel.variance(panel["C"], where=panel.aged(7, 7)) + past_the_cliff,
         }
 
 
@@ -111,6 +112,40 @@ def test_a_trial_that_fails_shrinks_the_step(targets):
     fit = calibrate(targets, TRUTH.replace(cliff=0.961, beta=0.88), free=["beta"])
     assert fit.history.objective.isna().any() and fit.converged
     assert_allclose(fit.parameters, [0.96], rtol=1e-3)
+
+
+def test_a_start_that_cannot_be_solved_leaves_the_others_to_run(targets):
+    edgy, starts = START.replace(cliff=0.97), [{"beta": 0.99}, {"beta": 0.9}]
+    fit = calibrate(targets, edgy, starts=starts)
+    assert_allclose(fit.parameters, [0.96, 0.2], rtol=1e-3)
+    assert fit.history.query("start == 0").objective.isna().all()
+    with pytest.raises(hhjax.NumericalError, match="not finite: risk"):
+        calibrate(targets, edgy, starts=[{"beta": 0.99}, {"beta": 0.98}])
+
+
+def test_single_ages_of_a_parameter_can_be_free(tmp_path):
+    truth = TRUTH.replace(beta=np.linspace(0.9, 0.97, 8))
+    start, free = (
+        truth.replace(beta=truth.beta - 0.05 * np.isin(np.arange(8), [1, 5])),
+        ["beta[5]", "beta[1]"],
+    )
+    targets = hhjax.moments(truth, n=N)
+    fit = calibrate(
+        targets, start, free, bounds={"beta": (0.5, 1), "beta[5]": (0.8, 1)}, starts=[{"beta[1]": 0.8}]
+    )
+    assert list(fit.parameters.index) == ["beta[1]", "beta[5]"] and fit.history["beta[1]"][
+        0
+    ] == pytest.approx(0.8)
+    assert_allclose(fit.model.beta, truth.beta, rtol=1e-3)
+    moved = lambda step: hhjax.moments(fit.model.replace(beta=fit.model.beta + step * np.eye(8)[5]), n=N)[
+        "old"
+    ]
+    assert_allclose(fit.jacobian.loc["old", "beta[5]"], (moved(1e-6) - moved(-1e-6)) / 2e-6, rtol=1e-4)
+    hhjax.save(tmp_path / "fit.hhjax", fit)
+    errors = lambda fit: fit.inference(1e-4 * np.eye(3), replications=3).table
+    pd.testing.assert_frame_equal(errors(hhjax.load(tmp_path / "fit.hhjax", model=Saver)), errors(fit))
+    with pytest.raises(hhjax.InputError, match=r"beta\[1\] is listed twice"):
+        calibrate(targets, start, ["beta", "beta[1]"])
 
 
 def test_it_says_why_it_did_not_converge(targets):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,10 @@ import pandas as pd
 from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model
 from hhjax.declared import solver_of
-from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count, unknown
+from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count
 from hhjax.estimation.fingerprints import code_behind, fingerprint
 from hhjax.estimation.fit import Fit
-from hhjax.estimation.free import Free, Vector, as_values, free_parameters
+from hhjax.estimation.free import Free, Vector, free_parameters
 from hhjax.estimation.inference import weaknesses
 from hhjax.estimation.journal import Journal
 from hhjax.estimation.objective import Simulator
@@ -49,6 +49,8 @@ class _Run:
     journal: Journal
     bar: Any
     history: list[dict[str, Any]]
+    solved: set[str] = field(default_factory=set)
+    """The stages in which some point could be solved."""
 
     def vector(self, point: Vector) -> Vector:
         return np.clip(point * self.free.scale, self.free.lower, self.free.upper)
@@ -56,19 +58,22 @@ class _Run:
     def simulate(self, stage: str, point: Vector) -> np.ndarray:
         return self.simulators[stage].moments(self.vector(point))
 
-    def moments(self, stage: str, point: Vector, may_fail: bool = False) -> np.ndarray:
+    def moments(self, stage: str, point: Vector) -> np.ndarray:
         def compute() -> np.ndarray:
             try:
                 return self.simulate(stage, point)
             except (NumericalError, InputError) as error:
-                # At a stage's first point this is the user's to hear; later it is a failed trial.
-                if may_fail or any(row["stage"] == stage for row in self.history):
+                # Until some point is solved this is the user's to hear; later it is a failed trial.
+                if stage in self.solved:
                     return np.full(len(self.targets), np.nan)
                 if isinstance(error, NumericalError) and "coarse" in self.simulators:
                     raise NumericalError(f"{error} {self._whereabouts(stage, point)}") from None
                 raise
 
-        return self.journal.recall(f"{stage} moments", point, compute)
+        found = self.journal.recall(f"{stage} moments", point, compute)
+        if np.isfinite(found).all():
+            self.solved.add(stage)
+        return found
 
     def _whereabouts(self, stage: str, point: Vector) -> str:
         """For a failure on grids, or at parameters, that the user did not choose."""
@@ -95,11 +100,24 @@ class _Run:
         own = replace(self.simulators["final"], n=self.simulators[self.derivatives].n)
         return self.journal.recall("final jacobian", point, lambda: own.jacobian(self.vector(point)))
 
+    def first_solvable(self, starts: list[Vector]) -> Vector:
+        """If there is none, the first failure is raised."""
+        failures = []
+        for start in starts:
+            try:
+                if np.isfinite(self.moments(self.derivatives, start)).all():
+                    return start
+            except (NumericalError, InputError) as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
+        return starts[0]
+
     def units(self, start: Vector) -> Vector:
         """From the Jacobian with which the search begins."""
         stage = self.derivatives
         sizes = np.maximum(np.abs(self.moments(stage, start)), np.abs(self.targets)) * self.root.any(axis=0)
-        moments, slopes = partial(self.moments, stage, may_fail=True), self.jacobian(start) * self.free.scale
+        moments, slopes = partial(self.moments, stage), self.jacobian(start) * self.free.scale
         return natural_units(self.problem(stage, 0), start, moments, slopes, sizes)
 
     def problem(self, stage: str, start: int) -> LeastSquares:
@@ -158,14 +176,7 @@ def starting_points(
         return [own, *np.clip(own + _START_SPREAD * free.scale * moves, free.lower, free.upper)]
     if not len(starts) or not all(isinstance(start, Mapping | pd.Series) for start in starts):
         raise InputError("starts must be a count, or a list of mappings from free parameter to value.")
-
-    def vector(start: Mapping[str, Any]) -> Vector:
-        for name in dict(start).keys() - free.shapes.keys():
-            raise unknown("free parameter", name, free.shapes, "in starts")
-        given = {name: as_values(f"A start of {name}", x, free.shapes[name]) for name, x in start.items()}
-        return free.check_inside(free.flatten(model.parameters | given))
-
-    return [vector(start) for start in starts]
+    return [free.check_inside(free.changed(own, dict(start), "A start", "in starts")) for start in starts]
 
 
 @naming_lost_processes()
@@ -198,7 +209,8 @@ def calibrate(
     Args:
         model: Holds the starting values, and the parameters that stay fixed.
         targets: A mapping, a Series, a frame as from `read_targets`, or a file for it.
-        free: The names of the parameters to choose.
+        free: The names of the parameters to choose. For one that varies by age, "beta" frees
+            every period's value and "beta[0]" the first alone. `bounds` and `starts` take both.
         weights: "identity"; "diagonal" or "optimal", which invert the variances or the
             covariance; or your own, by moment or as a matrix. By default the targets'
             `weight` column, or else the identity.
@@ -271,7 +283,8 @@ def calibrate(
             [],
         )
         journal.verify({f"{stage} moments": partial(run.simulate, stage) for stage in simulators}, fine.names)
-        units = run.units(points[0]) if max_steps else np.ones_like(chosen.scale)
+        first = run.first_solvable(points)
+        units = run.units(first) if max_steps else np.ones_like(chosen.scale)
         sized = replace(chosen, scale=chosen.scale * units)
         outcomes = {k: x / chosen.scale for k, x in enumerate(starting_points(model, sized, starts, seed))}
         method: Any = None if optimiser is None else partial(descend, optimiser)

@@ -1,10 +1,12 @@
 """The free parameters as one vector, with its labels, bounds and scale."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -19,30 +21,65 @@ _LEAST_SCALE = 0.1
 WIDEST_GAP = 1e-6
 
 
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+def _labels(shapes: Shapes) -> list[str]:
+    label = lambda name, index: f"{name}{list(index)}" if index else name
+    return [label(name, index) for name, shape in shapes.items() for index in np.ndindex(shape)]
+
+
+def _end_to_end(shapes: Shapes, values: Mapping[str, Any]) -> Float[np.ndarray, " elements"]:
+    return np.concatenate([np.broadcast_to(values[k], x).ravel() for k, x in shapes.items()]).astype(float)
+
+
 @dataclass(frozen=True)
 class Free:
     shapes: dict[str, tuple[int, ...]]
+    places: tuple[int, ...]
+    """Of the free elements, when all elements of these parameters are laid end to end."""
+    held: Float[np.ndarray, " elements"]
+    """The values of the others, with zeros in the free places."""
     lower: Vector
     upper: Vector
     scale: Vector
 
     @property
     def labels(self) -> list[str]:
-        return [
-            f"{name}{list(index)}" if shape else name
-            for name, shape in self.shapes.items()
-            for index in np.ndindex(shape)
-        ]
+        every = _labels(self.shapes)
+        return [every[k] for k in self.places]
+
+    @property
+    def listed(self) -> list[str]:
+        """As `free_parameters` takes them."""
+        return list(self.shapes) if len(self.places) == len(self.held) else self.labels
 
     def flatten(self, values: Mapping[str, Any]) -> Vector:
-        return np.concatenate(
-            [np.broadcast_to(values[k], shape).ravel() for k, shape in self.shapes.items()]
-        ).astype(float)
+        return _end_to_end(self.shapes, values)[list(self.places)]
 
     def unflatten(self, vector: Any) -> dict[str, Any]:
+        """The whole parameters, from a vector of NumPy's or JAX's."""
+        if len(self.places) < len(self.held):
+            every = np.arange(len(self.held))
+            source = np.minimum(np.searchsorted(self.places, every), len(self.places) - 1)
+            where: Any = jnp.where if isinstance(vector, jax.Array) else np.where
+            vector = where(np.isin(every, self.places), vector[source], self.held)
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])
         pieces = zip(self.shapes.items(), [0, *ends], ends, strict=False)
         return {name: vector[start:end].reshape(shape) for (name, shape), start, end in pieces}
+
+    def direction(self, vector: Any) -> dict[str, Any]:
+        """`unflatten` for a change in the free elements."""
+        return replace(self, held=np.zeros(len(self.held))).unflatten(vector)
+
+    def changed(self, vector: Vector, given: Mapping[str, Any], what: str, where: str) -> Vector:
+        """`vector` with what a user has `given` for whole parameters, and then for single elements."""
+        labels = self.labels
+        for name in given.keys() - {*self.shapes, *labels}:
+            raise unknown("free parameter", name, self.listed, where)
+        values = {k: _as_values(f"{what} of {k}", x, self.shapes.get(k, ())) for k, x in given.items()}
+        vector = self.flatten(self.unflatten(vector) | values)
+        return np.array([values.get(label, x) for label, x in zip(labels, vector, strict=True)], float)
 
     def on_bounds(self, vector: Vector) -> tuple[str, ...]:
         room = np.minimum(vector - self.lower, self.upper - vector)
@@ -57,7 +94,7 @@ class Free:
         return vector
 
 
-def as_values(what: str, given: Any, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
+def _as_values(what: str, given: Any, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
     """A user's bound or start for a parameter of that shape."""
     try:
         return np.broadcast_to(np.asarray(given, float), shape)
@@ -74,44 +111,50 @@ def _declared_range(model: Model, name: str, size: float) -> tuple[float, float]
     return declared.get("at_least", above + gap(above)), declared.get("at_most", below - gap(below))
 
 
-def free_parameters(model: Model, names: Sequence[str], bounds: Mapping[str, tuple[Any, Any]] | None) -> Free:
+def _chosen(model: Model, names: Sequence[str]) -> Free:
+    """The parameters, or elements such as "beta[0]", that `names` lists, within their declared ranges."""
     if not isinstance(names, Iterable):
         raise InputError(f"free must list the names of parameters, not {names!r}.")
-    if bounds and not hasattr(bounds, "keys"):
-        raise InputError(f"bounds must map each name to (lower, upper), not {bounds!r}.")
-    names, bounds, values = (
-        [names] if isinstance(names, str) else list(names),
-        bounds or {},
-        continuous_parameters(model),
-    )
+    names, values = [names] if isinstance(names, str) else list(names), continuous_parameters(model)
     if not names:
         raise InputError("free must name at least one parameter.")
+    elements = {name: _labels({name: np.shape(x)}) for name, x in values.items()}
+    owners = {label: name for name, labels in elements.items() for label in (name, *labels)}
     for name in names:
-        if name not in values:
-            raise unknown("continuous parameter", name, values, f"of {type(model).__name__}")
-        if names.count(name) > 1:
-            raise InputError(f"{name} is listed twice in free.")
-    for name in bounds.keys() - set(names):
-        raise unknown("free parameter", name, names, "in bounds")
-    lower, upper = {}, {}
-    for name in names:
-        given = bounds.get(name, (None, None))
-        declared = _declared_range(model, name, float(np.abs(values[name]).max()))
+        if name not in owners:
+            known = elements.get(str(name).partition("[")[0], values)
+            raise unknown("continuous parameter", name, known, f"of {type(model).__name__}")
+    wanted = [label for name in names for label in elements.get(name, [name])]
+    for label in wanted:
+        if wanted.count(label) > 1:
+            raise InputError(f"{label} is listed twice in free.")
+    shapes = {owners[name]: np.shape(values[owners[name]]) for name in names}
+    is_free, start = np.isin(_labels(shapes), wanted), _end_to_end(shapes, values)
+    ranges = {k: _declared_range(model, k, float(np.abs(values[k]).max())) for k in shapes}
+    lower, upper = (_end_to_end(shapes, {k: x[side] for k, x in ranges.items()}) for side in (0, 1))
+    of_free = np.minimum(lower, start), np.maximum(upper, start), np.maximum(np.abs(start), _LEAST_SCALE)
+    places = tuple(np.flatnonzero(is_free).tolist())
+    return Free(shapes, places, np.where(is_free, 0, start), *(x[is_free] for x in of_free))
+
+
+def free_parameters(model: Model, names: Sequence[str], bounds: Mapping[str, tuple[Any, Any]] | None) -> Free:
+    declared = _chosen(model, names)
+    if bounds and not hasattr(bounds, "keys"):
+        raise InputError(f"bounds must map each name to (lower, upper), not {bounds!r}.")
+    for name, given in (bounds := dict(bounds or {})).items():
         if not isinstance(given, tuple | list) or len(given) != 2:
             raise InputError(f"The bounds of {name} must be a pair (lower, upper), with None for no bound.")
-        least, most = (
-            unbounded if x is None else as_values(f"A bound of {name}", x, np.shape(values[name]))
-            for x, unbounded in zip(given, (-np.inf, np.inf), strict=True)
+
+    def side(k: int, unbounded: float) -> Vector:
+        given = {name: unbounded if pair[k] is None else pair[k] for name, pair in bounds.items()}
+        return declared.changed(np.full(len(declared.places), unbounded), given, "A bound", "in bounds")
+
+    least, most = side(0, -np.inf), side(1, np.inf)
+    free = replace(declared, lower=np.maximum(declared.lower, least), upper=np.minimum(declared.upper, most))
+    for i in np.flatnonzero(~(free.lower < free.upper)):
+        raise InputError(
+            f"The bounds ({least[i]:g}, {most[i]:g}) leave {free.labels[i]} no room; the model allows "
+            f"({declared.lower[i]:g}, {declared.upper[i]:g}). To hold it fixed, leave it out of free."
         )
-        lower[name] = np.maximum(np.minimum(declared[0], values[name]), least)
-        upper[name] = np.minimum(np.maximum(declared[1], values[name]), most)
-        if not np.all(lower[name] < upper[name]):
-            raise InputError(f"The bounds {tuple(given)} leave {name} no room; the model allows {declared}.")
-    empty = np.zeros(0)
-    layout = Free({name: np.shape(values[name]) for name in names}, empty, empty, empty)
-    start = layout.flatten(values)
-    free = Free(
-        layout.shapes, layout.flatten(lower), layout.flatten(upper), np.maximum(np.abs(start), _LEAST_SCALE)
-    )
-    free.check_inside(start)
+    free.check_inside(free.flatten(model.parameters))
     return free

@@ -92,7 +92,7 @@ class Observations:
         push = partial(_push_forward, self.sample, as_arrays(model), as_arrays(free.unflatten(vector)))
         blocks = -(-len(vector) // solver_of(model).columns_that_fit(model, 0))
         directions = np.eye(blocks * -(-len(vector) // blocks), len(vector)).reshape(blocks, -1, len(vector))
-        named = lambda rows: jax.tree.map(lambda *x: np.stack(x), *map(free.unflatten, rows))
+        named = lambda rows: jax.tree.map(lambda *x: np.stack(x), *map(free.direction, rows))
         return np.concatenate([push(as_arrays(named(rows))) for rows in directions])[: len(vector)].T.astype(
             float
         )

@@ -114,7 +114,7 @@ class Simulator:
         here = as_arrays(self.free.unflatten(vector))
         push = partial(run_kept, _push_forward, setting, here, users_code=partial(setting.fingerprint, here))
         with tracing_quickly():
-            columns = [push(jax.vmap(self.free.unflatten)(jnp.asarray(x, float))) for x in directions]
+            columns = [push(jax.vmap(self.free.direction)(jnp.asarray(x, float))) for x in directions]
         return np.concatenate(columns)[:count].T.astype(float)
 
     @tracing_quickly()

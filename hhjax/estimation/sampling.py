@@ -62,10 +62,14 @@ class _Objective(eqx.Module):
     weights: Any
     lower: Any
     upper: Any
+    held: Any
+    places: tuple[int, ...] = eqx.field(static=True)
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
 
     def __call__(self, point: Float[Array, " free"]) -> Float[Array, ""]:
-        free = Free(dict(self.shapes), self.lower, self.upper, self.upper - self.lower)
+        free = Free(
+            dict(self.shapes), self.places, self.held, self.lower, self.upper, self.upper - self.lower
+        )
         gaps = self.moments(free.unflatten(free.lower + point * free.scale)) - self.targets
         return jnp.sum(gaps[:, None] * self.weights * gaps)
 
@@ -174,8 +178,8 @@ def sample(
     simulator = Simulator(model, chosen, tuple(table.index), n, seed, summary, initial, as_smoothing(False))
     start, wanted = chosen.flatten(model.parameters), table["value"].to_numpy()
     gaps, centre = simulator.moments(start) - wanted, (start - chosen.lower) / width
-    arrays = as_arrays((wanted, weighting, chosen.lower, chosen.upper))
-    objective = _Objective(simulator.traceable(), *arrays, tuple(chosen.shapes.items()))
+    arrays = as_arrays((wanted, weighting, chosen.lower, chosen.upper, chosen.held))
+    objective = _Objective(simulator.traceable(), *arrays, chosen.places, tuple(chosen.shapes.items()))
     rng = np.random.default_rng(seed)
     scattered = rng.uniform(
         np.maximum(centre - spread, 0), np.minimum(centre + spread, 1), (chains, len(ladder), len(width))

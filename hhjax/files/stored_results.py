@@ -92,7 +92,7 @@ def fit_parts(fit: Fit) -> tuple[Record, dict[str, Any]]:
         initial = None if simulator.initial is None else dict(simulator.initial)
         record["simulation"] = {
             "grids": simulator.model.grids,
-            "free": list(simulator.free.shapes),
+            "free": simulator.free.listed,
             "households": simulator.n,
             "smoothing": as_record(simulator.smoothing),
             "own_summary": simulator.summary is not None,
