@@ -1,5 +1,6 @@
 """Counterfactuals under common random numbers: surprises, reforms and commitment regimes."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -50,7 +51,7 @@ def surprise(
         t: The period, from 0.
         shock: New values of states, under their names in the panel. Each is a number, or a
             formula of states, types, `t` and `married`, such as `lambda K_w: 0.75 * K_w`.
-            `mu` is a state too.
+            `mu` is a state too. A Markov state takes the nearest of its values, with a warning.
         reform: The solution that households follow from `t` on. Its model may have other
             parameters, grids and commitment, but needs the same states and choices.
         n: As in `hhjax.simulate`, like `seed` and `initial`.
@@ -103,6 +104,17 @@ def _check_comparable(model: Model, reformed: Model) -> None:
             raise InputError(f"A reform must keep the {what}, but has {new} in place of {old}.")
 
 
+def _check_rounding(name: str, asked: Array, nearest: Array) -> None:
+    if jnp.isnan(asked).any():
+        raise InputError(f"The shock to {name} is NaN.")
+    for k in np.flatnonzero(~np.isclose(asked, nearest))[:1]:
+        warnings.warn(
+            f"{name} is a Markov state, so the shock moves it to the nearest of its values: "
+            f"{nearest[k]:g} in place of {asked[k]:g}. To change the values themselves, use a reform.",
+            stacklevel=4,
+        )
+
+
 def _shocked(period: Period, lives: Lives, cells: Array, shock: Mapping[str, Any]) -> Lives:
     """A column that both a couple and a single have moves in whichever status holds."""
     main, economy, married = period.main, period.economy, lives.married > 0
@@ -122,11 +134,15 @@ def _shocked(period: Period, lives: Lives, cells: Array, shock: Mapping[str, Any
         for argument in set(arguments(formula)) - readable.keys():
             raise unknown("argument", argument, readable, f"of the shock to {name}")
         new[name] = jnp.broadcast_to(evaluate(formula, readable), married.shape)
-    moved = {
-        status: held
-        | period.problems[status].held({k: new[named(k, status)] for k in held if named(k, status) in new})
-        for status, held in lives.states.items()
-    }
+    moved = {}
+    for status, held in lives.states.items():
+        problem, asked = period.problems[status], {k: new[x] for k in held if (x := named(k, status)) in new}
+        moved[status] = held | problem.held(asked)
+        counts = lives.alive & (married == (status == main.status))
+        for name in asked.keys() & problem.markov.keys():
+            _check_rounding(
+                named(name, status), asked[name][counts], problem.variables(moved[status])[name][counts]
+            )
     return lives._replace(states=moved, mu=new.get("mu", lives.mu))
 
 
@@ -167,7 +183,9 @@ def _groups(panel: Panel, by: Column | Mapping[str, Column] | None) -> dict[Any,
 def profiles(
     panel: Panel, outcomes: Outcomes, *, by: Column | Mapping[str, Column] | None = None
 ) -> pd.DataFrame:
-    """Means with a row for each group and age. They are NaN where no household has the column.
+    """Means over the living, with a row for each group and age.
+
+    Rows that are NaN are left out, as are those of the other marital status for a column given by name.
 
     Args:
         panel: From `hhjax.simulate` or `surprise`.

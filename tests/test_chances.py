@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hhjax
+from hhjax import experiments
 
 FINDS = 0.2
 
@@ -54,7 +55,7 @@ BY_AGE = Jobless(lives_on=[1.0] * 3, keeps=[1.0] * 3)
 
 @pytest.mark.parametrize("lives_on", [1.2, -0.1, [99, 98, 97]])
 def test_survival_must_be_a_probability(lives_on):
-    with pytest.raises(hhjax.InputError, match=r"survival is .* but must be a probability"):
+    with pytest.raises(hhjax.InputError, match=r"survival is .* but must be from 0 to 1"):
         Jobless(lives_on=lives_on)
 
 
@@ -69,7 +70,7 @@ def test_later_chances_are_checked_where_a_household_meets_them(name):
 
 
 def test_the_chances_of_a_first_state_are_checked():
-    with pytest.raises(hhjax.NumericalError, match=r"In period 0, household 0 .* initial states"):
+    with pytest.raises(hhjax.NumericalError, match=r"In period 0, household 0 meets chances .*draw.choice"):
         hhjax.moments(BY_AGE.replace(start=1.1), n=1000)
     draw = hhjax.Draw(jax.random.key(0), 10)
     with pytest.raises(hhjax.InputError, match="one probability for each of its 3 values, not 2"):
@@ -100,3 +101,13 @@ def test_a_comparison_among_the_first_states_draws_a_warning():
     with warnings.catch_warnings(action="error"):
         differentiate_in("lives_on")
         differentiate_in("loses", initial={"jobless": 0})
+
+
+def test_a_shock_between_a_markov_states_values_draws_a_warning():
+    solution = hhjax.solve(BY_AGE)
+    shocked = lambda formula: experiments.surprise(solution, 1, shock={"jobless": formula}, n=100)["jobless"]
+    assert np.all(shocked(1.0)[:, 1] == 1)
+    with pytest.warns(UserWarning, match=r"nearest of its values: 1 in place of 0\.75"):
+        shocked(lambda jobless: 0.75 * jobless)
+    with pytest.raises(hhjax.InputError, match="shock to jobless is NaN"):
+        shocked(np.nan)

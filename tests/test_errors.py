@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import hhjax
-from hhjax.models import BufferStock, Pension, TimeAllocation
+from hhjax.models import BufferStock, Pension, Remarriage, TimeAllocation
 
 
 @pytest.mark.parametrize(
@@ -134,6 +134,49 @@ def test_a_misspelt_argument_in_a_declaration():
 
     with pytest.raises(hhjax.InputError, match=r"Unknown argument 'c' of utility. Did you mean 'C'"):
         Misspelt()
+
+
+def edited(base, part, **changes):
+    """A model whose economy, or the part of it that is named, has other fields."""
+
+    class Edited(base):
+        def declare(self):
+            economy = super().declare()
+            return replace(
+                economy, **({part: replace(getattr(economy, part), **changes)} if part else changes)
+            )
+
+    return Edited(T=2)
+
+
+@pytest.mark.parametrize(
+    ("base", "part", "changes", "message"),
+    [
+        (BufferStock, "", {"discount": -0.5}, "discount is -0.5, but must be at least 0"),
+        (BufferStock, "", {"survival": lambda t: 0.9}, "survival must be one number. To vary it by age"),
+        (BufferStock, "", {"discount": [0.9, 0.8]}, "discount must be one number"),
+        (BufferStock, "household", {"taste_shock": -0.2}, "taste_shock is -0.2, but must be at least 0"),
+        (BufferStock, "household", {"choices": {"work": []}}, "Choice work needs a flat list"),
+        (
+            BufferStock,
+            "household",
+            {"bonus": lambda t: (t, t)},
+            r"of \(t\) on line .* gives 2 values, but needs 1",
+        ),
+        (BufferStock, "household", {"outputs": {"x": lambda C: (C, C)}}, "gives 2 values, but needs 1"),
+        (Remarriage, "marriage", {"share_w": 50}, "share_w is 50, but must be from 0 to 1"),
+        (Remarriage, "marriage", {"nash_power": 1.5}, "nash_power is 1.5, but must be from 0 to 1"),
+    ],
+)
+def test_bad_fields_of_a_declaration(base, part, changes, message):
+    with pytest.raises(hhjax.InputError, match=message):
+        hhjax.moments(edited(base, part, **changes), n=10)
+
+
+@pytest.mark.parametrize("law", [lambda: [0.5, 0.5], lambda: [0.25] * 4, lambda: 1.0])
+def test_a_transition_needs_a_chance_for_each_value(law):
+    with pytest.raises(hhjax.InputError, match="transition of y must return a list of 3 probabilities"):
+        hhjax.solve(edited(BufferStock, "household", states={"y": hhjax.Markov([0, 1, 2], law)}))
 
 
 def test_importing_makes_no_array_and_changes_no_setting():

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -59,14 +60,24 @@ def _check_probabilities(label: str, rows: Any) -> None:
         raise InputError(f"{label} must be probabilities that sum to 1, not {rows.tolist()}.")
 
 
+def _check_number(label: str, value: Any, least: float = -np.inf, most: float = np.inf) -> None:
+    if callable(value) or sum(map(np.size, jax.tree.leaves(value))) != 1:
+        raise InputError(
+            f"{label} must be one number. To vary it by age, read it from a parameter, "
+            "and give that one value for each period."
+        )
+    # The margin is for rounding.
+    if not is_traced(value) and not least - 1e-6 <= np.asarray(value).item() <= most + 1e-6:
+        allowed = f"at least {least:g}" if most == np.inf else f"from {least:g} to {most:g}"
+        raise InputError(f"{label} is {value}, but must be {allowed}.")
+
+
 def check_economy(economy: Economy) -> None:
     if not isinstance(economy, Economy):
         raise InputError(f"declare() must return an Economy, not {type(economy).__name__}.")
     check_count("The number of periods", economy.periods)
-    if not is_traced(economy.survival) and not np.all(
-        np.abs(np.subtract(economy.survival, 0.5)) < 0.5 + 1e-6
-    ):
-        raise InputError(f"survival is {economy.survival}, but must be a probability from 0 to 1.")
+    _check_number("discount", economy.discount, 0)
+    _check_number("survival", economy.survival, 0, 1)
     for name, shares in economy.types.items():
         if is_traced(shares):
             raise InputError(f"The shares of {name} must be fixed numbers, not parameters.")
@@ -89,11 +100,14 @@ def _check_household(household: Household, status: str, fixed: list[str]) -> Non
 
     if not is_traced(assets.nodes) and check_nodes(f"Grid {assets.name}", assets.nodes, 4)[0] != 0:
         raise InputError(f"Grid {assets.name} measures assets above the borrowing limit: start it at 0.")
+    _check_number(f"limit{who}", assets.limit)
+    if household.taste_shock is not None:
+        _check_number(f"taste_shock{who}", household.taste_shock, 0)
     low, high = household.consumption_range
     if not is_traced((low, high)) and not 0 < float(low) < float(high):  # type: ignore[arg-type]
         raise InputError(f"consumption_range{who} must be (low, high) with 0 < low < high.")
     for name, values in household.choices.items():
-        if np.ndim(values) != 1 if not is_traced(values) else len(values) == 0:
+        if not (is_traced(values) or np.ndim(values) == 1) or len(values) == 0:
             raise InputError(f"Choice {name}{who} needs a flat list of values.")
 
     discrete = [name for name, state in household.states.items() if isinstance(state, Markov)]
@@ -148,6 +162,9 @@ def _check_marriage(economy: Economy, marriage: Marriage) -> None:
             raise InputError(
                 f"Grid mu runs from {weights[0]:g} to {weights[-1]:g}: keep the weights within [0, 1]."
             )
+    _check_number("nash_power", marriage.nash_power, 0, 1)
+    if not callable(marriage.share_w):
+        _check_number("share_w", marriage.share_w, 0, 1)
     couple = economy.household
     states = ["t", *economy.types, couple.assets.name, *couple.states]
     _check_reads("share_w", marriage.share_w, states)

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.economy import households, type_names
-from hhjax.declaration.formulas import arguments, call, per_member
+from hhjax.declaration.formulas import arguments, call
 from hhjax.declaration.model import Model, declare_at, varying_by_age
 from hhjax.engine.population import Draw
 from hhjax.numerics.tracing import tracing_afresh
@@ -85,7 +85,7 @@ def _declared(model: Model, real: Float[Array, ""], t: Int[Array, ""], key: Arra
     def bend(utility: Callable) -> Any:
         """The engine takes two derivatives of utility, and the user may have written their rules."""
         given = inputs(utility)
-        total = lambda moving: sum(per_member(utility, given | moving, 1))
+        total = lambda moving: sum(jax.tree.leaves(call(utility, given | moving)), jnp.zeros(()))
         moving = {name: x for name, x in given.items() if name not in whole}
         return jax.jvp(jax.grad(total), (moving,), (moving,))
 

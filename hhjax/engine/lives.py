@@ -184,6 +184,7 @@ def settle(
             _merge(columns, turn.columns, sex, married, main)
             _merge(chosen, turn.chosen, sex, married, main)
 
+    flags |= BAD_CHANCE * jnp.isnan(lives.likelihood)
     if meeting_of(period):
         meets = chance_of_meeting(period, "w", lives.states["single_w"])
         flags |= BAD_CHANCE * (not_probabilities([meets, 1 - meets]) & (lives.married <= 0))

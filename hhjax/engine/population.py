@@ -22,13 +22,17 @@ from hhjax.numerics.smoothing import score
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 
 
+def _weight(chances: list[Array], drawn: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The `score` of what was drawn. It is NaN, which the simulation reports, unless `chances` are sound."""
+    return jnp.where(not_probabilities(chances), jnp.nan, score(drawn))
+
+
 class Draw:
     """Random numbers for a declaration's `initial`: every call gives one for each household."""
 
     def __init__(self, key: Array, n: int) -> None:
         self._key, self._n, self._calls = key, n, 0
         self._weights: list[Float[Array, " n"]] = []
-        """The `score` of each choice, or NaN where its chances were not probabilities."""
 
     def _next_key(self) -> Array:
         self._calls += 1
@@ -60,9 +64,7 @@ class Draw:
         chances = each(probabilities)
         ends = jnp.cumsum(jax.lax.stop_gradient(chances), axis=0)
         drawn = jnp.sum(ends[:-1] <= (self.uniform() * ends[-1])[None], axis=0, dtype=jnp.int32)[None]
-        self._weights.append(
-            jnp.where(not_probabilities(list(chances)), jnp.nan, score(take(chances, drawn)[0]))
-        )
+        self._weights.append(_weight(list(chances), take(chances, drawn)[0]))
         return take(each(values), drawn)[0]
 
 
@@ -135,15 +137,13 @@ def first_states(period: Period, key: Array, n: int, given: Mapping[str, Array])
     for name in set(main.axes) - declared.keys():
         raise InputError(f"The state {name!r} has no initial value: add it to the declaration's `initial`.")
     values = {name: jnp.asarray(x, float) for name, x in declared.items()}
+    # The nearest value of a Markov state would hide a NaN. One in assets is reported.
+    for name in main.markov:
+        values[main.asset] = jnp.where(jnp.isnan(values[name]), jnp.nan, values[main.asset])
     # Indices come first: XLA would spend seconds on a constant's index for every household.
     values = {name: jnp.broadcast_to(x, (n,)) for name, x in main.held(values).items()}
     probability = values.get("married", jnp.ones(n))
     married = chance < probability
-    weight = score(jnp.where(married, probability, 1 - probability))
-    for of_choice in draw._weights:
-        # A weight alone would spoil a panel silently. Assets that are NaN are reported.
-        weight, values[main.asset] = (
-            weight * of_choice,
-            jnp.where(jnp.isnan(of_choice), jnp.nan, values[main.asset]),
-        )
-    return Start({name: values[name] for name in main.axes}, values.get("mu"), married.astype(float), weight)
+    weight = _weight([probability, 1 - probability], jnp.where(married, probability, 1 - probability))
+    states = {name: values[name] for name in main.axes}
+    return Start(states, values.get("mu"), married.astype(float), math.prod(draw._weights, start=weight))

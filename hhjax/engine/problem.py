@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from hhjax.declaration.economy import MARRIED, Continuous, Economy, Household, Markov, households, type_names
 from hhjax.declaration.formulas import arguments, call, evaluate, per_member
 from hhjax.declaration.model import Model, declare_at, varying_by_age
+from hhjax.errors import InputError
 from hhjax.numerics.interpolation import Stencil, at_node, cubic_stencil, pick
 
 # States by name. A Markov state is held as the index of its value.
@@ -166,7 +167,13 @@ class Problem:
         """The probability of each value of a Markov state next period."""
         law = self.laws[name]
         if callable(law):
-            return [jnp.asarray(p, float) for p in call(law, self.variables(held))]
+            chances = call(law, self.variables(held))
+            if not np.iterable(chances) or len(chances := list(chances)) != self.sizes[name]:
+                raise InputError(
+                    f"The transition of {name} must return a list of {self.sizes[name]} probabilities, one "
+                    "for each value. For the rows of a matrix, give the matrix in place of a function."
+                )
+            return [jnp.asarray(p, float) for p in chances]
         return [pick(column, held[name]) for column in jnp.asarray(law, float).T]
 
     def moved(self, name: str, held: Mapping[str, Array]) -> Stencil:

@@ -110,7 +110,7 @@ def _varies_by_age(model: Model, status: str) -> bool:
         variables |= dict.fromkeys(["C", *problem.uses], jnp.ones(()))
         amounts = [evaluate(amount, variables) for amount in household.endowments.values()]
         return (
-            per_member(household.utility, variables, 1),
+            per_member(household.utility, variables, problem.members),
             amounts,
             problem.weights,
             household.consumption_range,
