@@ -18,13 +18,7 @@ from hhjax.engine.flatness import are_too_many
 from hhjax.engine.forward import Simulated, simulate_all
 from hhjax.engine.outline import outline
 from hhjax.engine.problem import Period
-from hhjax.engine.records import (
-    FATAL,
-    TOO_FLAT,
-    Record,
-    blank_record,
-    unsafe_to_compare,
-)
+from hhjax.engine.records import FATAL, TOO_FLAT, Record, blank_record, unsafe_to_compare
 from hhjax.engine.tables import Tables
 from hhjax.engine.twins import as_lived, has_twins, last_twins
 from hhjax.engine.wavering import simulate_for_moments
