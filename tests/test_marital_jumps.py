@@ -112,6 +112,7 @@ def test_slopes_match_a_closed_form_and_values_stay_exact(mode):
 def test_values_stay_exact_under_a_derivative_without_twins():
     smoothing = hhjax.Smoothing(twins=False)
     simulated = lambda love: hhjax.moments(FickleCouple(love=love), n=2000, smoothing=smoothing)
-    values, _ = jax.jit(lambda love: jax.jvp(simulated, (love,), (1.0,)))(-0.4)
+    with pytest.warns(RuntimeWarning, match=r"'by comparison' miss .* a threshold in 'married'"):
+        values, _ = jax.jit(lambda love: jax.jvp(simulated, (love,), (1.0,)))(-0.4)
     for name, exact in simulated(-0.4).items():
         assert_allclose(values[name], exact, rtol=1e-9, err_msg=name)
