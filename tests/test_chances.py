@@ -111,3 +111,11 @@ def test_a_shock_between_a_markov_states_values_draws_a_warning():
         shocked(lambda jobless: 0.75 * jobless)
     with pytest.raises(hhjax.InputError, match="shock to jobless is NaN"):
         shocked(np.nan)
+
+
+def test_a_stored_model_opens_whatever_its_survival(tmp_path, monkeypatch):
+    with monkeypatch.context() as unchecked:
+        unchecked.setattr("hhjax.declaration.checks._check_number", lambda *_: None)
+        hhjax.save(tmp_path / "solution.hhjax", hhjax.solve(BY_AGE.replace(lives_on=[1.1, 1, 1])))
+    with pytest.warns(UserWarning, match=r"stored model's survival is 1.1"):
+        assert hhjax.load(tmp_path / "solution.hhjax").model.lives_on[0] == 1.1

@@ -173,10 +173,16 @@ def test_bad_fields_of_a_declaration(base, part, changes, message):
         hhjax.moments(edited(base, part, **changes), n=10)
 
 
-@pytest.mark.parametrize("law", [lambda: [0.5, 0.5], lambda: [0.25] * 4, lambda: 1.0])
+@pytest.mark.parametrize("law", [lambda: [0.25] * 4, lambda: 1.0])
 def test_a_transition_needs_a_chance_for_each_value(law):
     with pytest.raises(hhjax.InputError, match="transition of y must return a list of 3 probabilities"):
         hhjax.solve(edited(BufferStock, "household", states={"y": hhjax.Markov([0, 1, 2], law)}))
+
+
+def test_a_transition_with_too_few_chances_warns():
+    model = edited(BufferStock, "household", states={"y": hhjax.Markov([0, 1, 2], lambda: [0.5, 0.5])})
+    with pytest.warns(UserWarning, match="It has 2, so the last values are never reached"):
+        jax.eval_shape(hhjax.solve, model)
 
 
 def test_importing_makes_no_array_and_changes_no_setting():

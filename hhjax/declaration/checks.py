@@ -1,6 +1,9 @@
 """Checks of a declaration, so that a mistake is reported in the user's names before tracing."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -27,6 +30,17 @@ from hhjax.numerics.tracing import is_traced
 COMMITMENTS = ("limited", "full", "none", "mutual")
 
 _RESERVED = ("t", "C", "V", "u", "mu", "savings", "resources", "married", "status", "divorce", "alive")
+_is_stored = ContextVar("is_stored", default=False)
+
+
+@contextmanager
+def opening_stored() -> Iterator[None]:
+    """Every file must open, so within this a declaration's number that is out of range only warns."""
+    token = _is_stored.set(True)
+    try:
+        yield
+    finally:
+        _is_stored.reset(token)
 
 
 def check_nodes(label: str, nodes: Any, least: int = 2) -> Float[np.ndarray, " nodes"]:
@@ -69,7 +83,9 @@ def _check_number(label: str, value: Any, least: float = -np.inf, most: float = 
     # The margin is for rounding.
     if not is_traced(value) and not least - 1e-6 <= np.asarray(value).item() <= most + 1e-6:
         allowed = f"at least {least:g}" if most == np.inf else f"from {least:g} to {most:g}"
-        raise InputError(f"{label} is {value}, but must be {allowed}.")
+        if not _is_stored.get():
+            raise InputError(f"{label} is {value}, but must be {allowed}.")
+        warnings.warn(f"The stored model's {label} is {value}, but must be {allowed}.", stacklevel=1)
 
 
 def check_economy(economy: Economy) -> None:

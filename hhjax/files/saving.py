@@ -9,6 +9,7 @@ import jaxlib
 import numpy as np
 
 from hhjax import __version__
+from hhjax.declaration.checks import opening_stored
 from hhjax.declaration.model import Model, check_model
 from hhjax.errors import InputError
 from hhjax.estimation.fit import Fit
@@ -79,7 +80,7 @@ def load(path: str | Path, *, model: type[Model] | None = None, summary: Summary
     Raises:
         InputError: If the file is damaged or from a newer release, or the class is not found.
     """
-    with open_archive(as_path(path)) as archive:
+    with open_archive(as_path(path)) as archive, opening_stored():
         kind = archive.record.get("kind")
         if kind not in ("model", "solution", "panel", "fit"):
             raise InputError(f"{path} holds a {kind}, which this release cannot load. Upgrade hhjax.")
