@@ -20,6 +20,7 @@ from hhjax.engine.problem import Period, cell_shape
 from hhjax.engine.records import column_name, column_names
 from hhjax.engine.standing import Lives
 from hhjax.errors import InputError, check_count, unknown
+from hhjax.numerics.tracing import known
 from hhjax.panel import Panel
 from hhjax.simulation import as_key, simulate
 from hhjax.solution import Solution, solve
@@ -104,8 +105,11 @@ def _check_comparable(model: Model, reformed: Model) -> None:
             raise InputError(f"A reform must keep the {what}, but has {new} in place of {old}.")
 
 
-def _check_rounding(name: str, asked: Array, nearest: Array) -> None:
-    if jnp.isnan(asked).any():
+def _check_rounding(name: str, asked: Array, nearest: Array, counts: Array) -> None:
+    if (seen := known((asked, nearest, counts))) is None:
+        return
+    asked, nearest = (x[seen[2]] for x in seen[:2])
+    if np.isnan(asked).any():
         raise InputError(f"The shock to {name} is NaN.")
     for k in np.flatnonzero(~np.isclose(asked, nearest))[:1]:
         warnings.warn(
@@ -140,9 +144,7 @@ def _shocked(period: Period, lives: Lives, cells: Array, shock: Mapping[str, Any
         moved[status] = held | problem.held(asked)
         counts = lives.alive & (married == (status == main.status))
         for name in asked.keys() & problem.markov.keys():
-            _check_rounding(
-                named(name, status), asked[name][counts], problem.variables(moved[status])[name][counts]
-            )
+            _check_rounding(named(name, status), asked[name], problem.variables(moved[status])[name], counts)
     return lives._replace(states=moved, mu=new.get("mu", lives.mu))
 
 

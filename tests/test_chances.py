@@ -119,3 +119,9 @@ def test_a_stored_model_opens_whatever_its_survival(tmp_path, monkeypatch):
         hhjax.save(tmp_path / "solution.hhjax", hhjax.solve(BY_AGE.replace(lives_on=[1.1, 1, 1])))
     with pytest.warns(UserWarning, match=r"stored model's survival is 1.1"):
         assert hhjax.load(tmp_path / "solution.hhjax").model.lives_on[0] == 1.1
+
+
+def test_a_shock_to_a_markov_state_can_be_traced():
+    solution = hhjax.solve(BY_AGE)
+    jobless = lambda x: experiments.surprise(solution, 1, shock={"jobless": x}, n=100)["jobless"][:, 1].mean()
+    assert jax.jvp(jobless, (1.0,), (1.0,)) == (1, 0)
