@@ -39,7 +39,7 @@ class Free:
     places: tuple[int, ...]
     """Of the free elements, when all elements of these parameters are laid end to end."""
     held: Float[np.ndarray, " elements"]
-    """The values of the others, with zeros in the free places."""
+    """The values of all of them, which those that are not free keep."""
     lower: Vector
     upper: Vector
     scale: Vector
@@ -134,7 +134,7 @@ def _chosen(model: Model, names: Sequence[str]) -> Free:
     lower, upper = (_end_to_end(shapes, {k: x[side] for k, x in ranges.items()}) for side in (0, 1))
     of_free = np.minimum(lower, start), np.maximum(upper, start), np.maximum(np.abs(start), _LEAST_SCALE)
     places = tuple(np.flatnonzero(is_free).tolist())
-    return Free(shapes, places, np.where(is_free, 0, start), *(x[is_free] for x in of_free))
+    return Free(shapes, places, start, *(x[is_free] for x in of_free))
 
 
 def free_parameters(model: Model, names: Sequence[str], bounds: Mapping[str, tuple[Any, Any]] | None) -> Free:
