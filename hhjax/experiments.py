@@ -150,7 +150,16 @@ def _shocked(period: Period, lives: Lives, cells: Array, shock: Mapping[str, Any
 
 def _values(panel: Panel, column: Column) -> np.ndarray:
     """A column by household and period, NaN where it does not hold."""
-    values = np.broadcast_to(panel[column] if isinstance(column, str) else column(panel), panel.shape)
+    if not (isinstance(column, str) or callable(column)):
+        raise InputError(f"Give a column's name or a function of the panel, not {type(column).__name__}.")
+    found = panel[column] if isinstance(column, str) else column(panel)
+    try:
+        values = np.broadcast_to(found, panel.shape)
+    except ValueError:
+        raise InputError(
+            f"A function of the panel must give households by periods, {panel.shape}, not {np.shape(found)}. "
+            "For one value a household, keep the axis of periods, as in panel[name][:, :1]."
+        ) from None
     for name, condition, holds in panel._only_where:
         if name == column:
             values = np.where((np.asarray(panel[condition]) > 0) == holds, values, np.nan)

@@ -30,6 +30,13 @@ def test_the_reference_solution(solution):
         assert_table(solution, table)
 
 
+def test_a_group_that_is_no_column_is_refused(panel):
+    with pytest.raises(hhjax.InputError, match="keep the axis of periods"):
+        experiments.profiles(panel, "C", by=lambda p: p["married"][:, 0])
+    with pytest.raises(hhjax.InputError, match="name or a function"):
+        experiments.profiles(panel, "C", by=panel["married"])
+
+
 def test_the_reference_profiles(panel):
     expected, found = CASE["profiles_for_comparison"], experiments.profiles(panel, ["married", "C", "c_w"])
     assert_allclose(found["married"], expected["share_married"], atol=0.02)
