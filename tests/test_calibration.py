@@ -103,6 +103,21 @@ def test_an_optax_optimiser_reaches_the_same_point(targets):
     assert_allclose(fit.parameters, [0.96], rtol=1e-3)
 
 
+@pytest.mark.parametrize("line_search", [None, optax.scale_by_backtracking_linesearch(20, store_grad=True)])
+def test_a_line_search_passes_failed_trials_and_is_read_back_from_the_checkpoint(
+    targets, tmp_path, monkeypatch, line_search
+):
+    optimiser = optax.lbfgs() if line_search is None else optax.lbfgs(linesearch=line_search)
+    start, options = START.replace(cliff=1.0), {"optimiser": optimiser, "checkpoint": tmp_path / "run.json"}
+    fit = calibrate(targets, start, **options)
+    assert fit.converged
+    assert_allclose(fit.parameters, [0.96, 0.2], rtol=1e-3)
+    assert "NaN" in options["checkpoint"].read_text()
+    for costly in ("moments", "gradient"):
+        monkeypatch.setattr(Simulator, costly, None)
+    assert calibrate(targets, start, **options).parameters.equals(fit.parameters)
+
+
 def test_a_tiny_learning_rate_is_not_convergence(targets):
     with pytest.warns(hhjax.CalibrationWarning, match="short of a minimum"):
         assert not calibrate(targets, free=["beta"], optimiser=optax.sgd(1e-9)).converged

@@ -93,9 +93,7 @@ def test_a_checkpoint_with_the_widest_gap_to_a_bound_resumes(tmp_path, monkeypat
 )
 def test_a_weak_parameter_keeps_its_scale_unless_its_slope_holds_far_away(curve, widened):
     at, slopes, start = lambda x: 1 + 1e-4 * curve(x), np.full((1, 1), 1e-4), np.zeros(1)
-    problem = LeastSquares(
-        lambda x: at(x) - 2, lambda _: slopes, None, None, start - np.inf, start + np.inf, None
-    )
+    problem = LeastSquares(lambda x: at(x) - 2, lambda _: slopes, None, start - np.inf, start + np.inf, None)
     assert natural_units(problem, start, at, slopes, np.ones(1)) == [1024 if widened else 1]
 
 

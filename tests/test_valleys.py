@@ -23,7 +23,7 @@ def valley(offset=0.0, end=3.0):
         return np.array([100 * (y - x**1.5) + offset, end - x, steps])
 
     jacobian = lambda point: np.array([[-150 * point[0] ** 0.5, 100], [-1, 0], [0, 0]])
-    return LeastSquares(residuals, jacobian, None, None, np.zeros(2), np.full(2, 9.0), lambda *_: None)
+    return LeastSquares(residuals, jacobian, None, np.zeros(2), np.full(2, 9.0), lambda *_: None)
 
 
 def test_strides_go_further_along_a_rough_valley_than_descent():
@@ -46,7 +46,7 @@ def plateau(depth, trials):
         return np.array([[-120 * point[0] ** 0.2, 100], [fall, 0], [0, 0]])
 
     report = lambda *trial: trials.append(trial)
-    return LeastSquares(residuals, jacobian, None, None, np.full(2, 0.5), np.full(2, 20.0), report)
+    return LeastSquares(residuals, jacobian, None, np.full(2, 0.5), np.full(2, 20.0), report)
 
 
 def test_cheap_trials_find_the_far_end_of_a_plateau():

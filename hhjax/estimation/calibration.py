@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -16,13 +15,14 @@ from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model
 from hhjax.declared import solver_of
 from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count
+from hhjax.estimation.descent import descend
 from hhjax.estimation.fingerprints import code_behind, fingerprint
 from hhjax.estimation.fit import Fit
 from hhjax.estimation.free import Free, Vector, free_parameters
 from hhjax.estimation.inference import weaknesses
 from hhjax.estimation.journal import Journal
 from hhjax.estimation.objective import Simulator
-from hhjax.estimation.optimisers import LeastSquares, Outcome, check_search, descend
+from hhjax.estimation.optimisers import LeastSquares, Outcome, check_search
 from hhjax.estimation.targets import Matrix, as_targets, data_covariance, weight_matrix
 from hhjax.estimation.units import minimise_in, natural_units
 from hhjax.estimation.valleys import search, settle
@@ -128,12 +128,6 @@ class _Run:
             compute = lambda: slopes.gradient(self.vector(point), 2 * self.root.T @ residuals(point)) * scale
             return self.journal.recall(f"{stage} gradient", point, compute)
 
-        def traceable(point: jax.Array) -> jax.Array:
-            found = self.simulators[stage].traceable()(
-                self.free.unflatten(jnp.clip(point * scale, self.free.lower, self.free.upper))
-            )
-            return jnp.sum((self.root @ (found - self.targets)) ** 2)
-
         def report(point: Vector, objective: float, accepted: bool) -> None:
             row = {"stage": stage, "start": start, "objective": objective, "accepted": accepted}
             self.history.append(row | dict(zip(self.free.labels, self.vector(point), strict=True)))
@@ -143,7 +137,7 @@ class _Run:
 
         jacobian = lambda point: self.root @ self.jacobian(point) * scale
         return LeastSquares(
-            residuals, jacobian, gradient, traceable, self.free.lower / scale, self.free.upper / scale, report
+            residuals, jacobian, gradient, self.free.lower / scale, self.free.upper / scale, report
         )
 
 

@@ -15,13 +15,14 @@ import pandas as pd
 from hhjax.declaration.model import Model
 from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count
 from hhjax.estimation.calibration import starting_points
+from hhjax.estimation.descent import descend
 from hhjax.estimation.fingerprints import fingerprint, shipped_code
 from hhjax.estimation.fit import Fit
 from hhjax.estimation.free import Free, Vector, free_parameters
 from hhjax.estimation.inference import unidentified
 from hhjax.estimation.journal import Journal
 from hhjax.estimation.likelihood import Observations, observe
-from hhjax.estimation.optimisers import LeastSquares, Outcome, Regression, bhhh, check_search, descend
+from hhjax.estimation.optimisers import LeastSquares, Outcome, Regression, bhhh, check_search
 from hhjax.numerics.tracing import is_traced
 from hhjax.progress import progress_bar
 
@@ -39,10 +40,10 @@ class _Search:
     bar: Any
     history: list[dict[str, Any]] = field(default_factory=list)
 
-    def vector(self, point: Any) -> Any:
+    def vector(self, point: Vector) -> Vector:
         return (point * self.free.scale).clip(self.free.lower, self.free.upper)
 
-    def model_at(self, point: Any) -> Model:
+    def model_at(self, point: Vector) -> Model:
         return self.model.replace(**self.free.unflatten(self.vector(point)))
 
     def likelihood(self, point: Vector) -> tuple[float, float]:
@@ -76,7 +77,6 @@ class _Search:
         residuals = lambda point: np.sqrt(np.abs(self.evaluate(point)[:1]))
         gradient = lambda point: -self.regression(point).score
         jacobian = lambda point: gradient(point)[None] / (2 * residuals(point))
-        traceable = lambda point: -self.data.evaluate(self.model_at(point)).total
 
         def report(point: Vector, objective: float, accepted: bool) -> None:
             values = dict(zip(self.free.labels, self.vector(point), strict=True))
@@ -88,7 +88,7 @@ class _Search:
             self.bar.update()
 
         lower, upper = self.free.lower / self.free.scale, self.free.upper / self.free.scale
-        return LeastSquares(residuals, jacobian, gradient, traceable, lower, upper, report)
+        return LeastSquares(residuals, jacobian, gradient, lower, upper, report)
 
     def run(self, start: int, point: Vector, optimiser: Any, max_steps: int, tolerance: float) -> Outcome:
         problem = self.problem(start)

@@ -5,14 +5,10 @@ Points are in units of each parameter's scale, so that one trust radius serves a
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.optimize import lsq_linear
 
 from hhjax.errors import InputError
@@ -21,7 +17,7 @@ Vector = Float[np.ndarray, " free"]
 Residuals = Float[np.ndarray, " moments"]
 Jacobian = Float[np.ndarray, "moments free"]
 
-_FIRST_RADIUS, _LARGEST_RADIUS = 0.2, 1.0
+_FIRST_RADIUS, LARGEST_RADIUS = 0.2, 1.0
 _PATIENCE = 5
 # A trial this many times worse says nothing of the slopes here.
 _CLIFF = 10
@@ -36,12 +32,13 @@ class LeastSquares:
     """NaN where the model cannot be solved."""
     jacobian: Callable[[Vector], Jacobian]
     gradient: Callable[[Vector], Vector]
-    traceable: Callable[[Array], Array]
-    """The objective in JAX, for line searches."""
     lower: Vector
     upper: Vector
     report: Callable[[Vector, float, bool], None]
     """Hears of every trial: the point, its objective, and whether it was taken."""
+
+    def objective(self, point: Vector) -> float:
+        return float(np.sum(self.residuals(point) ** 2))
 
 
 class Outcome(NamedTuple):
@@ -135,7 +132,7 @@ def levenberg_marquardt(
                 False,
             )
             if quality > 0.5:
-                radius = min(max(radius, 1.5 * length), _LARGEST_RADIUS)
+                radius = min(max(radius, 1.5 * length), LARGEST_RADIUS)
             elif quality <= 0:
                 radius = 0.8 * length
         misses = 0 if quality > 0.1 else misses + 1
@@ -148,50 +145,6 @@ def levenberg_marquardt(
         if misses >= _PATIENCE:
             jacobian = None
     return done(False, f"it reached max_steps={max_steps}")
-
-
-def _judge(problem: LeastSquares, point: Vector, objective: float, tolerance: float) -> Outcome:
-    """Steps also vanish under a small learning rate, so ask Gauss-Newton whether this is a minimum."""
-    jacobian, residuals = problem.jacobian(point), problem.residuals(point)
-    if not (np.isfinite(jacobian).all() and jacobian.any()):
-        return Outcome(point, objective, False, NO_DIRECTION)
-    step = step_within(jacobian, residuals, problem.lower - point, problem.upper - point, _LARGEST_RADIUS)
-    promised = objective - np.sum((residuals + jacobian @ step) ** 2)
-    if np.linalg.norm(step) < 100 * tolerance or promised < 100 * tolerance * objective:
-        return Outcome(point, objective, True, "the optimiser's steps vanished at a minimum")
-    return Outcome(point, objective, False, "the optimiser's steps vanished short of a minimum")
-
-
-def descend(
-    optimiser: Any, problem: LeastSquares, start: Vector, max_steps: int, tolerance: float
-) -> Outcome:
-    """Run an optax optimiser, held to the bounds, and return the best point it visits."""
-    optimiser = optax.with_extra_args_support(optimiser)
-    # A line search would otherwise compile the whole model again at every step.
-    propose = jax.jit(partial(optimiser.update, value_fn=problem.traceable))
-    objective_at = lambda point: float(np.sum(problem.residuals(point) ** 2))
-    point, objective = start, objective_at(start)
-    problem.report(point, objective, True)
-    best, state, still = (point, objective), optimiser.init(jnp.asarray(start, float)), 0
-    for _ in range(max_steps):
-        gradient = problem.gradient(point)
-        if not np.isfinite(gradient).all():
-            return Outcome(*best, False, NO_DIRECTION)
-        here, grad = jnp.asarray(point, float), jnp.asarray(gradient, float)
-        update, state = propose(grad, state, here, value=jnp.asarray(objective, float), grad=grad)
-        step = np.clip(point + np.asarray(update, float), problem.lower, problem.upper) - point
-        while not np.isfinite(value := objective_at(np.clip(point + step, problem.lower, problem.upper))):
-            problem.report(point + step, value, False)
-            step = step / 2
-            if not np.linalg.norm(step) >= tolerance:
-                return Outcome(*best, False, UNSOLVABLE)
-        point, objective = np.clip(point + step, problem.lower, problem.upper), value
-        problem.report(point, objective, True)
-        best = min(best, (point, objective), key=lambda visited: visited[1])
-        still = still + 1 if np.linalg.norm(step) < tolerance else 0
-        if still >= _PATIENCE:
-            return _judge(problem, *best, tolerance)
-    return Outcome(*best, False, f"it reached max_steps={max_steps}")
 
 
 class Regression(NamedTuple):
@@ -218,8 +171,7 @@ def bhhh(
     The trust region is that of `levenberg_marquardt`. Gains are judged by their size and not
     against the objective: one of 1/2 is a move of one standard error.
     """
-    objective_at = lambda point: float(np.sum(problem.residuals(point) ** 2))
-    point, objective, radius, failed = start, objective_at(start), _FIRST_RADIUS, False
+    point, objective, radius, failed = start, problem.objective(start), _FIRST_RADIUS, False
     problem.report(point, objective, np.isfinite(objective).item())
     if not np.isfinite(objective):
         return Outcome(start, np.inf, False, "the model cannot be solved at the start")
@@ -233,7 +185,7 @@ def bhhh(
         root, ones = regression(point)
         if not (np.isfinite(root).all() and root.any()):
             return done(False, NO_DIRECTION)
-        (step, promised), left = propose(radius), propose(_LARGEST_RADIUS)[1]
+        (step, promised), left = propose(radius), propose(LARGEST_RADIUS)[1]
         if left <= tolerance:
             return done(True, "the gradient is zero within tolerance and bounds")
         if promised <= tolerance / 10:
@@ -243,11 +195,11 @@ def bhhh(
         if trials == max_steps:
             break
         trial = np.clip(point + step, problem.lower, problem.upper)
-        value, length = objective_at(trial), float(np.linalg.norm(step))
+        value, length = problem.objective(trial), float(np.linalg.norm(step))
         problem.report(trial, value, value < objective)
         quality, failed = (objective - value) / promised, not np.isfinite(value)
         if quality > 0.5:
-            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+            radius = min(max(radius, 2 * length), LARGEST_RADIUS)
         elif not quality > 0.1:
             radius = length / 2
         if value < objective:

@@ -67,7 +67,6 @@ def minimise_in(
         lambda point: problem.residuals(point * units),
         lambda point: problem.jacobian(point * units) * units,
         lambda point: problem.gradient(point * units) * units,
-        lambda point: problem.traceable(point * units),
         problem.lower / units,
         problem.upper / units,
         lambda point, objective, accepted: problem.report(point * units, objective, accepted),
