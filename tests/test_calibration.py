@@ -244,6 +244,8 @@ def test_a_foreign_checkpoint_is_refused_and_kept(targets, tmp_path):
         calibrate(targets, START.replace(rho=2), seed=1, checkpoint=path)
     with pytest.raises(hhjax.InputError, match="other settings: smoothing"):
         calibrate(targets, smoothing=hhjax.Smoothing(twins=False), checkpoint=path)
+    with pytest.raises(hhjax.InputError, match="other settings: the order of the targets"):
+        calibrate({name: targets[name] for name in [*targets][1::-1] + [*targets][2:]}, checkpoint=path)
     whole = path.read_text()
     for text, message in (
         (whole[:200], "not a whole"),

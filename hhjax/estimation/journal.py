@@ -115,6 +115,11 @@ class Journal:
                 differing -= self._moved_by_the_gap(settings, differing)
             if self._lacks_twins(settings):
                 differing.discard("smoothing")
+        # Results are stored by position.
+        if "targets" not in differing and [*settings.get("targets", ())] != [
+            *self._settings.get("targets", ())
+        ]:
+            differing.add("the order of the targets")
         if differing:
             raise InputError(
                 f"The checkpoint {path} was made with other settings: {', '.join(sorted(differing))}. "
