@@ -8,6 +8,7 @@ from cases import assert_table, load, model_of
 from numpy.testing import assert_allclose
 
 import hhjax
+from hhjax.models import BufferStock
 
 BUFFER_STOCK = model_of(load("buffer_stock"))
 
@@ -44,3 +45,18 @@ def test_the_tables_alone_reuse_the_solvers_program_and_have_derivatives(caplog)
     assert "Compiling jit(_within_period)" in caplog.text
     assert "Compiling jit(tabulate_all)" not in caplog.text
     assert_allclose(jax.jit(jax.jacfwd(marginal))(3.0), -np.log(2) * 2.0**-3, rtol=1e-6)
+
+
+class ByInterest(BufferStock):
+    r: float = 0.05
+
+    def declare(self):
+        return BufferStock.declare(self.replace(R=1 + self.r))
+
+
+def test_a_subclass_can_pass_a_derived_parameter_to_its_parents_declaration():
+    states = {"t": 0, "M": np.array([1.0, 3.0])}
+    own, plain = (
+        hhjax.solve(m.with_grids(M=12)).at(**states) for m in (ByInterest(T=3), BufferStock(T=3, R=1.05))
+    )
+    assert_allclose(own["C"], plain["C"], rtol=1e-12)

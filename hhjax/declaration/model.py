@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import operator
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 from weakref import WeakValueDictionary
 
@@ -32,6 +33,7 @@ _ENGINE_GRIDS: dict[str, tuple[int | None, int]] = {"quadrature": (None, 1), "C"
 _SETTING_TYPES = {kind.__name__: kind for kind in (int, bool, str)}
 _BOUNDS = {"above": operator.gt, "at_least": operator.ge, "below": operator.lt, "at_most": operator.le}
 _checked: "WeakValueDictionary[int, Model]" = WeakValueDictionary()
+_is_declaring = ContextVar("is_declaring", default=False)
 
 
 def parameter(
@@ -200,7 +202,11 @@ def at_age(model: Tree, t: Array | int) -> Tree:
 
 
 def declare_at(model: Model, t: Array | int) -> Economy:
-    return at_age(model, t).declare()
+    token = _is_declaring.set(True)
+    try:
+        return at_age(model, t).declare()
+    finally:
+        _is_declaring.reset(token)
 
 
 def as_arrays(tree: Tree) -> Tree:
@@ -232,6 +238,9 @@ def check_model(model: Model) -> None:
     for name in varying_by_age(model):
         if np.size(getattr(model, name)) == 0:
             raise InputError(f"{name} is empty: give one value, or one for each period.")
+    # A copy that `declare` makes, as to pass a derived parameter to its parent's, would declare without end.
+    if _is_declaring.get():
+        return
     if model._solver is None:
         economy = declare_at(model, 0)
         check_economy(economy)
