@@ -136,6 +136,21 @@ def test_an_edit_to_a_models_economics_is_noticed_but_not_one_to_its_moments():
     assert _model_stamp(Summarised) == _model_stamp(Saver) != _model_stamp(Edited)
 
 
+class Taxed(Saver):
+    TAX: ClassVar = 0.0
+
+    def declare(self):
+        return Saver.declare(self.replace(wage=self.wage * (1 - self.TAX)))
+
+
+def test_an_edit_that_the_methods_source_does_not_show_is_noticed(solution, path, monkeypatch):
+    hhjax.save(path, replace(solution, model=Taxed(**solution.model.parameters)))
+    monkeypatch.setattr("hhjax.files.stored_solutions.solve", lambda *_, **__: "solved again")
+    monkeypatch.setattr(Taxed, "TAX", 0.5)
+    with pytest.warns(UserWarning, match="code of Taxed has changed"):
+        assert hhjax.load(path) == "solved again"
+
+
 def test_a_panel_keeps_its_choices_statuses_and_deaths(path):
     married, hours = np.array([[1.0, 0], [1, 1]]), np.array([[0.0, 0.5], [0.5, 0]])
     panel = make_panel(

@@ -15,7 +15,8 @@ from typing import Any
 
 import jax
 
-from hhjax.declaration.model import Model
+from hhjax.declaration.model import Model, as_arrays
+from hhjax.engine.fingerprint import declaration_text
 from hhjax.files.archive import Archive, Record
 from hhjax.files.stored_models import is_built_in
 from hhjax.method import Method
@@ -41,6 +42,20 @@ def _model_stamp(cls: type) -> str | None:
         return None
 
 
+def _declaration_stamp(model: Model) -> dict[str, str]:
+    """Of what a user's declaration computes, which the source on disk may not show.
+
+    It is keyed by what else its text depends on, so that a file from another machine is not taken for stale.
+    """
+    if is_built_in(type(model)) or model._solver is not None:
+        return {}
+    try:
+        text = declaration_text(as_arrays(model))
+    except Exception:  # some code cannot be exported
+        return {}
+    return {f"jax {jax.__version__} on {jax.default_backend()}": digest([text])}
+
+
 def _named(arrays: Any) -> dict[str, Any]:
     name = partial(jax.tree_util.keystr, simple=True, separator="/")
     return {f"solution/{name(path)}": leaf for path, leaf in jax.tree.leaves_with_path(arrays)}
@@ -50,6 +65,7 @@ def solution_parts(solution: Solution) -> tuple[Record, dict[str, Any]]:
     layout = {
         "solver": solver_stamp(),
         "model": _model_stamp(type(solution.model)),
+        "declaration": _declaration_stamp(solution.model),
         "devices": jax.device_count(),
     }
     settings = {"method": dataclasses.asdict(solution._method), "smoothing": as_record(solution._smoothing)}
@@ -65,7 +81,8 @@ def _why_stale(record: Record, model: Model) -> str | None:
         )
     if record["layout"]["solver"] != solver_stamp():
         return "it is from another version of hhjax's solver"
-    if len(stamps - {None}) > 1:
+    stored = record["layout"].get("declaration", {})
+    if len(stamps - {None}) > 1 or any(stored.get(k, x) != x for k, x in _declaration_stamp(model).items()):
         return f"the code of {type(model).__name__} has changed"
     return None
 
