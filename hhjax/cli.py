@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NoReturn, TextIO
 
 import hhjax
-from hhjax.batch.folder import check_folder, fill_folder
+from hhjax.batch.folder import check_apart, check_folder, fill_folder
 from hhjax.batch.runfile import read_settings
 from hhjax.files.disk import as_path
 
@@ -67,6 +67,8 @@ def _work(options: argparse.Namespace) -> int:
     began, settings = time.perf_counter(), read_settings(options.runfile)
     folder = as_path(options.output) if options.output else settings.get("output")
     if folder is not None:  # in every process of a cluster, so that they all stop together
+        targets, checkpoint = settings.get("targets", {}).get("path"), settings["calibrate"].get("checkpoint")
+        check_apart(folder, {"targets file": targets, "checkpoint": checkpoint})
         check_folder(folder, options.overwrite)
     hhjax.setup(precision=settings.get("precision", 64), cache=settings.get("cache"), cluster=options.cluster)
     from hhjax.batch import commands

@@ -179,6 +179,9 @@ def test_run_files_as_windows_saves_them(tmp_path, encoding):
     [
         ('modle = "Unitary"', "Did you mean 'model'"),
         ('model = "unitary"', "Did you mean 'Unitary'"),
+        ('model = "./own/cake:Cake"', "End the path of a file in .py"),
+        ('targets = "moments.csv"\noutput = "."', "would replace the targets file"),
+        ('output = "a"\n[calibrate]\ncheckpoint = "a/result.json"', "would replace the checkpoint"),
         ('n = "many"', "must be a whole number"),
         ("seed = true", "must be a whole number"),
         ("[parameters]\nrho = -1", "rho is -1.0, but must be above 0"),

@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,6 +40,15 @@ def check_folder(folder: Path, overwrite: bool) -> None:
         raise InputError(
             f"{folder} already has {', '.join(taken)}. Choose another output, or pass --overwrite."
         )
+
+
+def check_apart(folder: Path, inputs: Mapping[str, Path | None]) -> None:
+    """Refuse a folder whose results would take the place of the job's own files."""
+    for label, path in inputs.items():
+        if path is not None and path.resolve() in {folder.resolve() / name for name in _FILES}:
+            raise InputError(
+                f"The results would replace the {label} {path}. Rename it, or choose another output."
+            )
 
 
 def fill_folder(folder: Path, overwrite: bool, summary: str, write: Callable[[Path], None]) -> None:

@@ -31,6 +31,8 @@ def _import(source: str, folder: Path) -> Any:
     file = (folder / source).resolve() if source.endswith(".py") else None
     if file is not None and not file.is_file():
         raise InputError(f"Cannot find the model's file {file}.")
+    if file is None and (source.startswith(".") or "/" in source):
+        raise InputError(f"{source} is no module's name. End the path of a file in .py.")
     name = source if file is None else file.stem
     sys.path.insert(0, str(folder.resolve() if file is None else file.parent))
     try:
