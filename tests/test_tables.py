@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hhjax
-from hhjax.estimation.targets import match_moments
+from hhjax.estimation.targets import as_targets, match_moments
 
 CLEAN = "moment,value,se,source\nhours,1674,12.5,Søren\nusd,42716.5,1250,CEX\ngap,-0.125,0.03,ACS\n"
 EXPECTED = {
@@ -103,6 +103,7 @@ def test_targets_from_a_workbook(tmp_path):
         (b"PK\x03\x04 and no more", "not a whole xlsx"),
         (b"<stata_dta><header>", "as a Stata file"),
         (b"\xd0\xcf\x11\xe0", "Save it as plain xlsx"),
+        (b"\x1f\x8b\x08", "compressed with gzip"),
         (bytes(range(256)), "no header"),
     ],
 )
@@ -188,3 +189,58 @@ def test_a_workbook_keeps_its_dates_and_truth_values(tmp_path):
     frame = hhjax.read_table(path)
     assert frame.day[0] == day and pd.isna(frame.day[1])
     assert frame.works.dtype == bool and frame.k.tolist() == [0, 1]
+
+
+def test_a_row_of_data_is_not_taken_for_the_header_in_silence(file):
+    with pytest.warns(UserWarning, match="line 2 has numbers, but is taken for the header"):
+        hhjax.read_table(file("id,sex,income\n1,m,120,10\n2,f,240,20\n3,m,360,30\n"))
+    assert hhjax.read_table(file("Income\nland,2019,2020\nDK,1,2\n")).shape == (1, 3)
+
+
+def test_weights_and_errors_are_not_dropped_in_silence(file, tmp_path):
+    with pytest.warns(UserWarning, match="'weights' is ignored. To use it, call it 'weight'"):
+        hhjax.read_targets(file("moment,value,weights\na,1,100\n"))
+    with pytest.warns(UserWarning, match="'Std. Err.' is ignored. To use it, call it 'se'"):
+        as_targets(FRAME.rename(columns={"se": "Std. Err."}))
+    with pytest.warns(UserWarning, match="no saved value, as in C2"):
+        hhjax.read_targets(
+            workbook(tmp_path / "t.xlsx", US=[["moment", "value", "weight"], ["a", 1, "=1/4"]])
+        )
+
+
+def test_stata_columns_give_statas_statistics(tmp_path):
+    frame, path = pd.DataFrame({"married": [0, 1, 1], "age": [25, 30, 60]}, dtype=np.int8), tmp_path / "t.dta"
+    frame.to_stata(path, write_index=False, value_labels={"married": {0: "no", 1: "yes"}})
+    assert (hhjax.read_table(path).age ** 2).tolist() == [625, 900, 3600]
+    assert hhjax.read_table(path).married.tolist() == ["no", "yes", "yes"]
+    frame.to_stata(path, write_index=False, value_labels={"age": {25: "young", 30: "young"}})
+    with pytest.raises(hhjax.InputError, match="labels=False"):
+        hhjax.read_table(path)
+    assert hhjax.read_table(path, labels=False).to_dict("list") == frame.to_dict("list")
+
+
+def test_a_column_of_few_values_does_not_turn_to_text_in_silence(file):
+    frame = hhjax.read_table(file("works,weds\n0,TRUE\n1,FALSE\n.a,NA\n.b,\n"))
+    np.testing.assert_array_equal(frame, [[0, 1], [1, 0], [np.nan] * 2, [np.nan] * 2])
+    path = file("works\n0\n1\n1\nrefused\ndk\n")
+    with pytest.warns(UserWarning, match="line 5: the works 'refused' makes text"):
+        hhjax.read_table(path)
+    assert hhjax.read_table(path, text="works").works.tolist() == ["0", "1", "1", "refused", "dk"]
+
+
+def test_a_null_in_parquet_is_named(tmp_path):
+    pd.DataFrame({"moment": ["a", "b"], "value": pd.array([1, None], "Int64")}).to_parquet(
+        tmp_path / "t.parquet"
+    )
+    with pytest.raises(hhjax.InputError, match="value of the target 'b' must be a number"):
+        hhjax.read_targets(tmp_path / "t.parquet")
+
+
+def test_columns_of_several_levels_reach_a_workbook(tmp_path):
+    table = pd.DataFrame({"age": [1, 1], "C": [1.0, 2]}).groupby("age").agg(["mean", "max"])
+    hhjax.write_table(tmp_path / "t.xlsx", table)
+    assert hhjax.read_table(tmp_path / "t.xlsx").to_dict("list") == {
+        "age": [1],
+        "C mean": [1.5],
+        "C max": [2],
+    }

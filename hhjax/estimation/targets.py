@@ -1,5 +1,6 @@
 """Targets, their covariance and their weights, as users hand them in."""
 
+import warnings
 from collections.abc import Collection, Iterable, Mapping
 from importlib import resources
 from pathlib import Path
@@ -10,13 +11,26 @@ import pandas as pd
 from jaxtyping import Float
 
 from hhjax.errors import InputError, unknown
+from hhjax.files.cells import read_cells
 from hhjax.files.disk import MIB, as_path
-from hhjax.files.tables import read_cells
 
 Matrix = Float[np.ndarray, "moments moments"]
 
 _COLUMNS = ("moment", "value", "weight", "se")
+_NEAR_MISSES = {
+    "weight": ("weight", "weights", "wt", "wgt"),
+    "se": ("se", "ses", "stderr", "stderror", "standarderror", "standarderrors"),
+}
 _MOST_BYTES, _MOST_TARGETS = 16 * MIB, 10_000
+
+
+def _warn_of_near_misses(given: Iterable[Any], read: Collection[str]) -> None:
+    for heading in given:
+        letters = "".join(filter(str.isalpha, str(heading).casefold()))
+        for name in (k for k, spellings in _NEAR_MISSES.items() if letters in spellings and k not in read):
+            warnings.warn(
+                f"The targets' column {heading!r} is ignored. To use it, call it {name!r}.", stacklevel=3
+            )
 
 
 def read_targets(
@@ -37,9 +51,10 @@ def read_targets(
     cells = read_cells(
         path, "targets file", _COLUMNS[:2], _COLUMNS[2:], sheet=sheet, encoding=encoding, limit=_MOST_BYTES
     )
+    _warn_of_near_misses(cells.header, cells.frame.columns)
     if len(cells.frame) > _MOST_TARGETS:
         raise InputError(f"{path} has {len(cells.frame):,} targets, and the limit is {_MOST_TARGETS:,}.")
-    for name in cells.frame.select_dtypes(np.float32):
+    for name in cells.frame.select_dtypes("number").columns.drop("moment", errors="ignore"):
         # Stata keeps 0.64 in 32 bits unless told otherwise, and its shortest spelling is what was typed.
         cells.frame[name] = cells.frame[name].to_numpy().astype(str).astype(float)
     blank = lambda name: (cells.frame[name].isna() | cells.frame[name].eq("")).all()
@@ -79,6 +94,7 @@ def as_targets(targets: Any) -> pd.DataFrame:
     frame = targets.set_index("moment") if "moment" in targets.columns else targets
     if len(frame) == 0 or "value" not in frame.columns:
         raise InputError("The targets need at least one moment, and a column 'value'.")
+    _warn_of_near_misses(frame.columns, frame.columns)
     frame = frame[[name for name in _COLUMNS if name in frame.columns]].apply(pd.to_numeric, errors="coerce")
     for name in frame.index[frame.index.duplicated()]:
         raise InputError(f"The moment {name!r} is listed twice among the targets.")

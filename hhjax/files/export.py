@@ -40,6 +40,8 @@ def _delimited(frame: pd.DataFrame, path: Path, separator: str) -> None:
 def _workbook(frame: pd.DataFrame, path: Path) -> None:
     if len(frame) >= _EXCEL_ROWS:
         raise InputError(f"A workbook holds {_EXCEL_ROWS - 1:,} rows, not {len(frame):,}. Use .parquet.")
+    if frame.columns.nlevels > 1:  # as after groupby().agg()
+        frame = frame.set_axis([" ".join(filter(None, names)) for names in frame.columns], axis=1)
     with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as writer:
         printable = lambda cell: re.sub("[\0-\x08\x0b-\x1f]", " ", cell) if isinstance(cell, str) else cell
         frame.map(printable).rename(columns=printable).to_excel(writer, index=False)

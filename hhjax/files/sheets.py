@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 import unicodedata
 import warnings
 import zipfile
@@ -21,6 +22,7 @@ Row = tuple[int, list[Any]]
 _SAMPLE_ROWS = 200
 _END = "\0end"
 _UNPACKED_PER_BYTE = 4
+_UNSAVED_FORMULA = re.compile(rb'<c r="(\w+)"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
 class Sheet(NamedTuple):
@@ -69,6 +71,13 @@ def _split(place: str, rows: Iterator[Row], required: Sequence[str], separator: 
     position = _header_position(sample, required)
     if position is None:
         return None
+    line, cells = sample[position]
+    if position and not required and len(_filled(sample[position - 1])) > 1 and any(map(is_number, cells)):
+        warnings.warn(
+            f"{place} {line} has numbers, but is taken for the header, as the row above does not name every "
+            "column. If it is data, name them all. If not, pass columns=.",
+            stacklevel=1,
+        )
     return Sheet(place, sample[position], itertools.chain(sample[position + 1 :], rows), separator)
 
 
@@ -113,6 +122,13 @@ def text_sheet(text: str, path: Path, required: Sequence[str]) -> Sheet:
     raise _no_header(path, required)
 
 
+def _unsaved_formula(raw: bytes) -> str | None:
+    """The first cell with a formula that no spreadsheet has worked out, as programs write them."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        sheets = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        return next((found[1].decode() for xml in sheets if (found := _UNSAVED_FORMULA.search(xml))), None)
+
+
 def _workbook_rows(raw: bytes, path: Path, name: str | None, limit: int) -> dict[str, list[Row]]:
     import openpyxl
 
@@ -134,11 +150,17 @@ def _workbook_rows(raw: bytes, path: Path, name: str | None, limit: int) -> dict
 def workbook_sheet(raw: bytes, path: Path, required: Sequence[str], name: str | None, limit: int) -> Sheet:
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which hold no values
-            rows = _workbook_rows(raw, path, name, limit)
+            rows, unsaved = _workbook_rows(raw, path, name, limit), _unsaved_formula(raw)
     except InputError:
         raise
     except Exception as error:  # openpyxl has no error of its own for a damaged file
         raise InputError(f"{path} is not a whole xlsx workbook ({error}). Save it as xlsx or CSV.") from None
+    if unsaved:
+        warnings.warn(
+            f"{path} has formulas with no saved value, as in {unsaved}, which count as empty cells. "
+            "Open it in a spreadsheet and save it.",
+            stacklevel=1,
+        )
     sheets = {
         title: sheet
         for title in rows
