@@ -36,6 +36,7 @@ from hhjax.engine.twins import has_twins
 from hhjax.errors import InputError, unknown
 from hhjax.method import METHODS, Method, as_method
 from hhjax.numerics.compiler import warn_of_faulty_sums
+from hhjax.numerics.precision import precision, precision_of
 from hhjax.numerics.tracing import is_traced, tracing_quickly
 from hhjax.panel import Panel
 from hhjax.programs import run_on_tables
@@ -72,6 +73,10 @@ class Engine(Solver):
         return all_sound(arrays.tables, arrays.outlook.first_bad)
 
     def diagnose(self, model: Model, arrays: Solved) -> None:
+        if precision_of(arrays) > precision():
+            raise InputError(
+                "The solution is in 64 bits and JAX is now in 32. Solve again, or call hhjax.setup()."
+            )
         check_tables(model, arrays.tables)
         check_values_found(model, arrays.outlook.first_bad)
 

@@ -95,6 +95,8 @@ def _evaluate(
             choice = choose(every.plan.value, problem.household.taste_shock)
             best = jax.tree.map(lambda x: take(x, jnp.argmax(every.plan.value, axis=0)[None])[0], every)
             result = {"V": choice.value, "probabilities": choice.probabilities.T}
+        if outlook.level is not None:
+            result["V"] += outlook.level
         result |= describe(policy, states, mu, best)
         if status == MARRIED:
             assert outlook.surplus is not None

@@ -163,9 +163,37 @@ def test_consumption_near_the_stand_in_for_infinity_is_an_error():
 
 
 def test_cells_too_narrow_for_32_bits_do_not_spoil_the_rest():
-    """Utility is near -200 here, so the value does not rise over the first few cells."""
-    model = hhjax.models.BufferStock(rho=1.005)
+    """The value does not rise over the first few cells."""
+    model = hhjax.models.BufferStock(rho=1.005).with_grids(M=20 * np.linspace(0, 1, 600) ** 3)
     consumption = lambda: np.asarray(hhjax.solve(model).at(t=0, M=np.array([2.0, 3, 5, 10]))["C"])
     expected = consumption()
     with jax.enable_x64(False):
         assert_allclose(consumption(), expected, rtol=0.02)
+
+
+def test_a_large_level_of_utility_does_not_spoil_32_bits():
+    """Utility is near -100 here and a life's near -3,500, while a cell of the grid adds 0.01."""
+
+    def value_and_slope():
+        model = hhjax.models.BufferStock(T=60, rho=1.01).with_grids(quadrature=3)
+        savings = lambda beta: hhjax.moments(model.replace(beta=beta), initial={"M": np.linspace(1, 3, 200)})
+        return [float(x["mean_savings"]) for x in jax.jvp(savings, (0.98,), (1.0,))]
+
+    expected = value_and_slope()
+    with jax.enable_x64(False):
+        assert_allclose(value_and_slope(), expected, rtol=0.005)
+
+
+def test_derivatives_on_very_fine_grids_warn_in_32_bits():
+    model = hhjax.models.BufferStock(T=2).with_grids(M=6000, quadrature=2)
+    solve = lambda beta: hhjax.solve(model.replace(beta=beta))
+    with jax.enable_x64(False):
+        jax.eval_shape(solve, 0.9)
+        with pytest.warns(RuntimeWarning, match="rounding can spoil derivatives on the 6,000 nodes of M"):
+            jax.eval_shape(lambda beta: jax.jvp(solve, (beta,), (beta,)), 0.9)
+
+
+def test_a_solution_in_64_bits_is_not_simulated_in_32():
+    solution = hhjax.solve(worker(1.0))
+    with jax.enable_x64(False), pytest.raises(hhjax.InputError, match="Solve again"):
+        hhjax.simulate(solution, n=N)

@@ -10,8 +10,16 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.economy import MARRIED, SEXES
 from hhjax.declaration.model import Model
-from hhjax.engine.continuation import discounted, expected_value, value_of_entering_married
+from hhjax.engine.continuation import (
+    chance_of_surviving,
+    discounted,
+    expected_growth,
+    expected_value,
+    value_of_entering_married,
+)
 from hhjax.engine.decision import BEST_VALUE, SEARCH_RESULT, recomputed
+from hhjax.engine.flatness import warn_of_narrow_cells
+from hhjax.engine.levels import common_part, without_common_utility
 from hhjax.engine.marriage import outside_options
 from hhjax.engine.meeting import gain_from_meetings, meeting_of
 from hhjax.engine.problem import Period, Problem
@@ -25,13 +33,23 @@ class Outlook(NamedTuple):
     """All that is kept of a solve, by period. Policies follow from it by one step of EGM."""
 
     continuation: dict[str, Float[Array, "periods mu *states assets"]]
-    """By status: the discounted expected value of savings and end-of-period states."""
+    """By status: the discounted expected value of savings and end-of-period states, less `level`."""
+    level: Float[Array, " periods"] | None
+    """See `engine.levels`. With a marriage there is none, as statuses are compared."""
     single_values: dict[str, Float[Array, "periods 1 *states"]]
     surplus: Float[Array, "periods *states 2 mu"] | None
     """Each spouse's gain from staying married. It is only held against zero, where float32
     is as sharp as float64, and it is two thirds of all the numbers."""
     first_bad: dict[str, Int[Array, " periods"]]
     """By status: the first node whose value is not finite, or -1."""
+
+
+class _Expected(NamedTuple):
+    """The values of entering a period, before its shocks."""
+
+    values: dict[str, Float[Array, "members mu *states"]]
+    level: Float[Array, ""] | None
+    """What adds to all of them."""
 
 
 def _first_bad(values: Array) -> Array:
@@ -50,13 +68,22 @@ def solve_cell(
     model: Model, all_tables: dict[str, Tables], cell: Array, smoothing: Smoothing | None
 ) -> Outlook:
     """With no `smoothing`, the work that only derivatives need is not even traced."""
+    start = Period(model, 0, cell)
+    if start.economy.marriage is None:
+        own, of_utility = without_common_utility(all_tables[""])
+        all_tables = {"": own}
 
     @partial(recomputed, keep=(SEARCH_RESULT, BEST_VALUE))
-    def step(expected: dict[str, Array], t: Array) -> tuple[dict[str, Array], Outlook]:
+    def step(later: _Expected, t: Array) -> tuple[_Expected, Outlook]:
         period, tables = Period(model, t, cell), tables_at(all_tables, t)
+        expected, level, earlier_level = later.values, None, None
         continuation, values = {}, {}
         for status, problem in period.problems.items():
             future = discounted(problem, expected[status])
+            if later.level is not None:
+                part = common_part(future[0])
+                level = period.economy.discount * chance_of_surviving(period) * later.level + part
+                future, earlier_level = [future[0] - part], (level + of_utility) * expected_growth(problem)
             channels = solve_values(
                 problem, tables[status], future, None if smoothing is None else smoothing.choice
             )
@@ -79,9 +106,11 @@ def solve_cell(
                 values[f"single_{sex}"] += gain_from_meetings(period, surplus, singles, sex)
             surplus = surplus.astype(jnp.float32)
         earlier = {status: expected_value(period.problems[status], x) for status, x in values.items()}
-        return earlier, Outlook(continuation, singles, surplus, first_bad)
+        return _Expected(earlier, earlier_level), Outlook(continuation, level, singles, surplus, first_bad)
 
-    start = Period(model, 0, cell)
-    after_death = {s: jnp.zeros((p.members, *p.shape)) for s, p in start.problems.items()}
+    nothing = {s: jnp.zeros((p.members, *p.shape)) for s, p in start.problems.items()}
+    after_death = _Expected(nothing, None if start.economy.marriage else jnp.zeros(()))
     periods = jnp.arange(start.economy.periods, dtype=jnp.int32)
-    return lax.scan(step, after_death, periods, reverse=True)[1]
+    outlook = lax.scan(step, after_death, periods, reverse=True)[1]
+    warn_of_narrow_cells(start, outlook.continuation[start.main.status])
+    return outlook

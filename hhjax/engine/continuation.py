@@ -85,6 +85,21 @@ def value_of_entering_married(
     return outside + jnp.moveaxis(gain, 2, axis)
 
 
+def _asset_shocks(problem: Problem) -> tuple[dict[str, Array], Float[Array, "draws 1"]]:
+    """What `arrival` and `growth` read at each draw, and its probability times the growth."""
+    assets = problem.household.assets
+    draws, probabilities = product_rule([rule(problem.period)] * len(assets.shocks))
+    variables = problem.fixed | {"savings": problem.asset_nodes}
+    variables |= {name: jnp.asarray(z, float)[:, None] for name, z in zip(assets.shocks, draws, strict=True)}
+    growth = evaluate(1.0 if assets.growth is None else assets.growth, variables)
+    return variables, jnp.asarray(probabilities, float)[:, None] * growth
+
+
+def expected_growth(problem: Problem) -> Float[Array, ""]:
+    """What `expected_value` makes of a constant one."""
+    return jnp.ones(()) if problem.household.assets.growth is None else _asset_shocks(problem)[1].sum()
+
+
 def expected_value(problem: Problem, entering: Members) -> Members:
     """Integrate out the shocks with which the period begins, leaving last period's end states."""
     for name in [k for k in problem.shocked() if k != _resolved(problem)]:
@@ -95,25 +110,24 @@ def expected_value(problem: Problem, entering: Members) -> Members:
         return entering
 
     nodes, axis = problem.asset_nodes, 2 + problem.axes.index(problem.asset)
-    draws, probabilities = product_rule([rule(problem.period)] * len(assets.shocks))
-    variables = problem.fixed | {"savings": nodes}
-    variables |= {name: jnp.asarray(z, float)[:, None] for name, z in zip(assets.shocks, draws, strict=True)}
-    shape = (len(probabilities), len(nodes))
+    variables, weights = _asset_shocks(problem)
+    shape = (len(weights), len(nodes))
     reached = jnp.broadcast_to(
         nodes if assets.arrival is None else evaluate(assets.arrival, variables), shape
-    )
-    weights = jnp.asarray(probabilities, float)[:, None] * evaluate(
-        1.0 if assets.growth is None else assets.growth, variables
     )
     rows = jnp.moveaxis(entering, axis, 0)
     values = interpolate_curve(nodes, rows, as_column(reached.ravel(), rows)).reshape(*shape, *rows.shape[1:])
     return jnp.moveaxis(jnp.tensordot(weights.ravel(), values, 1, precision=PRECISION), 0, axis)
 
 
+def chance_of_surviving(period: Period) -> Float[Array, ""]:
+    return jnp.where(period.t == period.economy.periods - 1, 0, period.economy.survival)
+
+
 def discounted(problem: Problem, expected: Members) -> Channels:
     """The value of each level of savings and end-of-period state, allowing for death."""
     economy, bequest = problem.period.economy, problem.household.bequest
-    survival = jnp.where(problem.period.t == economy.periods - 1, 0, economy.survival)
+    survival = chance_of_surviving(problem.period)
     each = list(survival * expected)
     if bequest is not None:
         savings = problem.savings.reshape(-1, *(1,) * len(problem.active))

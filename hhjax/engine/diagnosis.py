@@ -15,6 +15,7 @@ from hhjax.engine.records import BAD_CHANCE, IN_DEBT, NOT_FINITE, TOO_FLAT, TOO_
 from hhjax.engine.tables import Tables, row_conditions
 from hhjax.errors import InputError, NumericalError
 from hhjax.household.inverse import LARGEST_SOUND_C
+from hhjax.numerics.precision import precision
 from hhjax.numerics.tracing import known
 
 PAST_THE_CAP = f"over {LARGEST_SOUND_C:g}, the most that the engine holds"
@@ -49,6 +50,8 @@ def check_tables(model: Model, tables: Mapping[str, Tables]) -> None:
                 f"The within-period problem{status and ' of ' + status} has no regular optimum in "
                 f"period {t} at {_listed(where)}. Check that utility is finite, increasing and "
                 "strictly concave in C there, or narrow the consumption_range."
+                + " In 32 bits utility can also round to zero: measure money so that C is about 1."
+                * (precision() == 32)
             )
         if not holds.all() and tables[status].method.name == "egm":
             raise InputError(

@@ -84,7 +84,8 @@ class PensionSolver(Solver):
         if sound is not None and not sound.all():
             raise NumericalError(
                 f"The worker's value is not finite in period {np.flatnonzero(~sound)[-1]}. Check that "
-                "the bonus and its slope are finite, and that utility does not overflow at low consumption."
+                "the bonus and its slope are finite, and that utility does not overflow at low consumption. "
+                "In 32 bits, measure money so that the wage is about 1."
             )
 
     def at(self, model: "Pension", arrays: Solved, states: Mapping[str, Any]) -> dict[str, Array]:
