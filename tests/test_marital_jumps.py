@@ -89,7 +89,18 @@ def closed_form(love, income, meets):
     }
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def jacrev_by_rows(f, argnums, has_aux):
+    """`jax.jacrev` pulls all the moments back at once, which takes 18 GiB here."""
+
+    def jacobian(*x):
+        found, pull_back, aux = jax.vjp(f, *x, has_aux=has_aux)
+        rows = jax.lax.map(pull_back, dict(zip(found, jnp.eye(len(found)), strict=True)))
+        return {name: [rows[k][row] for k in argnums] for row, name in enumerate(found)}, aux
+
+    return jacobian
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jacrev_by_rows])
 def test_slopes_match_a_closed_form_and_values_stay_exact(mode):
     def simulated(love, income, meets):
         model = FickleCouple(love=love, income=income, meets=meets)
