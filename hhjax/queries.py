@@ -111,6 +111,8 @@ def _evaluate(
                 for x, S in zip(outside, surplus, strict=True)
             )
             result |= {"S_w": V_w - outside[0], "S_m": V_m - outside[1]}
+            if outlook.outside_level is not None:
+                V_w, V_m = V_w + outlook.outside_level, V_m + outlook.outside_level
             result |= {"V_w": V_w, "V_m": V_m, "V": mu * V_w + (1 - mu) * V_m}
             result |= {
                 "mu_post": jnp.where(outcome.together, outcome.mu, mu),

@@ -184,6 +184,43 @@ def test_a_large_level_of_utility_does_not_spoil_32_bits():
         assert_allclose(value_and_slope(), expected, rtol=0.005)
 
 
+NEAR_LOG = hhjax.models.Remarriage(T=40, rho_w=1.02, rho_m=1.02, Y_w=0.8)
+
+
+def test_nor_does_it_spoil_a_couples_gains_from_marriage():
+    model = NEAR_LOG.with_grids(A=20, psi=7, mu=5, psi_bargaining=13, quadrature=3)
+    states = {"t": 0, "A": np.array([1.0, 3, 6])}
+
+    def answers():
+        solution = hhjax.solve(model)
+        return solution.at(status="married", psi=0.1, mu=0.5, **states), solution.at(
+            status="single_w", **states
+        )
+
+    couple, single = answers()
+    with jax.enable_x64(False):
+        rounded_couple, rounded_single = answers()
+    assert couple["V"].max() < -1000
+    assert_allclose(rounded_single["V"], single["V"], rtol=1e-6)
+    for name in ("V", "V_w", "V_m"):
+        assert_allclose(rounded_couple[name], couple[name], rtol=1e-6)
+    # 32 bits hold a value near -1,000 to 1e-4. A difference must do better.
+    for name in ("S_w", "S_m"):
+        assert_allclose(rounded_couple[name], couple[name], atol=5e-5)
+    assert_allclose(rounded_couple["C"], couple["C"], rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_nor_the_derivatives_of_marriage_and_divorce():
+    def slopes():
+        found = jax.jvp(lambda beta: hhjax.moments(NEAR_LOG.replace(beta=beta), n=N), (0.97,), (1.0,))[1]
+        return [float(found[name]) for name in ("marriage_rate", "divorce_rate", "mean_savings")]
+
+    expected = slopes()
+    with jax.enable_x64(False):
+        assert_allclose(slopes(), expected, rtol=0.005)
+
+
 def test_derivatives_on_very_fine_grids_warn_in_32_bits():
     model = hhjax.models.BufferStock(T=2).with_grids(M=6000, quadrature=2)
     solve = lambda beta: hhjax.solve(model.replace(beta=beta))

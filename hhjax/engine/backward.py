@@ -19,7 +19,7 @@ from hhjax.engine.continuation import (
 )
 from hhjax.engine.decision import BEST_VALUE, SEARCH_RESULT, recomputed
 from hhjax.engine.flatness import warn_of_narrow_cells
-from hhjax.engine.levels import common_part, without_common_utility
+from hhjax.engine.levels import common_part, has_level, without_common_utility
 from hhjax.engine.marriage import outside_options
 from hhjax.engine.meeting import gain_from_meetings, meeting_of
 from hhjax.engine.problem import Period, Problem
@@ -35,8 +35,10 @@ class Outlook(NamedTuple):
     continuation: dict[str, Float[Array, "periods mu *states assets"]]
     """By status: the discounted expected value of savings and end-of-period states, less `level`."""
     level: Float[Array, " periods"] | None
-    """See `engine.levels`. With a marriage there is none, as statuses are compared."""
+    """See `engine.levels`."""
     single_values: dict[str, Float[Array, "periods 1 *states"]]
+    """Less `outside_level`."""
+    outside_level: Float[Array, " periods"] | None
     surplus: Float[Array, "periods *states 2 mu"] | None
     """Each spouse's gain from staying married. It is only held against zero, where float32
     is as sharp as float64, and it is two thirds of all the numbers."""
@@ -69,21 +71,23 @@ def solve_cell(
 ) -> Outlook:
     """With no `smoothing`, the work that only derivatives need is not even traced."""
     start = Period(model, 0, cell)
-    if start.economy.marriage is None:
-        own, of_utility = without_common_utility(all_tables[""])
-        all_tables = {"": own}
+    if has_level(start):
+        all_tables, of_utility = without_common_utility(all_tables)
 
     @partial(recomputed, keep=(SEARCH_RESULT, BEST_VALUE))
     def step(later: _Expected, t: Array) -> tuple[_Expected, Outlook]:
         period, tables = Period(model, t, cell), tables_at(all_tables, t)
-        expected, level, earlier_level = later.values, None, None
+        futures = {status: discounted(p, later.values[status]) for status, p in period.problems.items()}
+        level = of_values = earlier_level = None
+        if later.level is not None:
+            part = common_part(future[0] for future in futures.values())
+            futures = {status: [future[0] - part, *future[1:]] for status, future in futures.items()}
+            level = period.economy.discount * chance_of_surviving(period) * later.level + part
+            of_values = level + of_utility
+            earlier_level = of_values * expected_growth(period.main)
         continuation, values = {}, {}
         for status, problem in period.problems.items():
-            future = discounted(problem, expected[status])
-            if later.level is not None:
-                part = common_part(future[0])
-                level = period.economy.discount * chance_of_surviving(period) * later.level + part
-                future, earlier_level = [future[0] - part], (level + of_utility) * expected_growth(problem)
+            future = futures[status]
             channels = solve_values(
                 problem, tables[status], future, None if smoothing is None else smoothing.choice
             )
@@ -106,10 +110,11 @@ def solve_cell(
                 values[f"single_{sex}"] += gain_from_meetings(period, surplus, singles, sex)
             surplus = surplus.astype(jnp.float32)
         earlier = {status: expected_value(period.problems[status], x) for status, x in values.items()}
-        return _Expected(earlier, earlier_level), Outlook(continuation, level, singles, surplus, first_bad)
+        outlook = Outlook(continuation, level, singles, of_values if singles else None, surplus, first_bad)
+        return _Expected(earlier, earlier_level), outlook
 
     nothing = {s: jnp.zeros((p.members, *p.shape)) for s, p in start.problems.items()}
-    after_death = _Expected(nothing, None if start.economy.marriage else jnp.zeros(()))
+    after_death = _Expected(nothing, jnp.zeros(()) if has_level(start) else None)
     periods = jnp.arange(start.economy.periods, dtype=jnp.int32)
     outlook = lax.scan(step, after_death, periods, reverse=True)[1]
     warn_of_narrow_cells(start, outlook.continuation[start.main.status])
