@@ -112,6 +112,19 @@ def test_a_retirees_value_keeps_its_digits_in_dollars():
         assert_allclose(values[1]["v_retire"], values[0]["v_retire"] * 3e4 ** (1 - rho), rtol=1e-10)
 
 
+@pytest.mark.parametrize("shocks", [0.0, 0.1])
+def test_32_bits_give_a_worker_the_same_plan_in_dollars(shocks):
+    def plan(wage, rho=5.0):
+        utility = {"rho": rho, "alpha": 0.25 * wage ** (1 - rho), "sigma_taste": shocks * wage ** (1 - rho)}
+        model = SHORT.replace(theta_mean=wage, theta_retired=wage / 2, sigma_theta=shocks, chi=0.0, **utility)
+        found = hhjax.solve(model).at(t=0, m=wage * np.linspace(0.5, 4, 30), n=wage * np.linspace(1, 0, 30))
+        return [found["c_work"] / wage, found["v_work"] / wage ** (1 - rho), found["prob_work"]]
+
+    expected = plan(1.0)
+    with jax.enable_x64(False):
+        assert_allclose(plan(5e4), expected, rtol=1e-3, atol=1e-5)
+
+
 def test_simulated_lives_keep_their_budgets_and_earn_their_value():
     solution = hhjax.solve(SHORT)
     panel = hhjax.simulate(solution, n=HOUSEHOLDS)

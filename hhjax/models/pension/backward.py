@@ -52,13 +52,23 @@ class _Working(NamedTuple):
 
 
 def preferences(model: "Pension") -> tuple[Formula, Formula]:
-    """Utility, and the inverse of marginal utility."""
-    return partial(crra, rho=model.rho), lambda W: jnp.exp(-jnp.log(W) / model.rho)
+    """Utility times the `value_scale`, and the inverse of that marginal utility."""
+    scale = value_scale(model)
+    return lambda c: scale * crra(c, model.rho), lambda W: jnp.exp((jnp.log(scale) - jnp.log(W)) / model.rho)
 
 
 def wage_unit(model: "Pension") -> Array:
     """What the default grids and initial states are measured in."""
     return jnp.mean(model.theta_mean)
+
+
+def value_scale(model: "Pension") -> Array:
+    """The factor on the worker's values, which makes c u'(c) one at the mean wage.
+
+    In dollars and 32 bits, they would fall below the guards of interpolation. A divisor would not do:
+    XLA rewrites a ratio of two quotients with products, which underflow.
+    """
+    return lax.stop_gradient(wage_unit(model) ** (model.rho - 1))
 
 
 def asset_nodes(model: "Pension") -> tuple[Nodes, Nodes]:
@@ -86,8 +96,8 @@ def state_nodes(model: "Pension", t: Array) -> tuple[Nodes, Nodes]:
 
 
 def bandwidth(model: "Pension", smoothing: Smoothing, c: Array) -> Array:
-    """How far the derivative of retiring looks, in units of value."""
-    return smoothing.choice * c * derivative(preferences(model)[0])(c)
+    """How far the derivative of retiring looks, in the user's utility."""
+    return smoothing.choice * c * derivative(partial(crra, rho=model.rho))(c)
 
 
 def _expect(
@@ -95,7 +105,7 @@ def _expect(
 ) -> Continuation:
     """The value of entering period `t` with each node of the assets, seen from the period before."""
     now, (m, n), savings = at_age(model, t), state_nodes(model, t), asset_nodes(model)[0]
-    marginal = derivative(preferences(model)[0])
+    marginal, scale = derivative(preferences(model)[0]), value_scale(model)
     slopes = stage(marginal(working.consumption))
 
     def given(wage: Array) -> Continuation:
@@ -112,10 +122,10 @@ def _expect(
 
         retired = retire(retiree, model.rho, cash[:, None] + n[None])
         value = curve(share, *ends(working.value), *(slope * width for slope in ends(slopes)))
-        values = stage(jnp.stack([value, retired.value]))
-        choice, lead = choose(values, now.sigma_taste), values[0] - values[1]
+        values = stage(jnp.stack([value, scale * retired.value]))
+        choice, lead = choose(values, scale * now.sigma_taste), values[0] - values[1]
         # Without taste shocks the marginal values jump, and parameters move the jump.
-        sharp = indicator(lead >= 0, lead, bandwidth(model, smoothing, retired.consumption))
+        sharp = indicator(lead >= 0, lead, scale * bandwidth(model, smoothing, retired.consumption))
         works = jnp.where(now.sigma_taste > 0, choice.probabilities[0], sharp)
         mixed = lambda table: works * marginal(line(table)) + (1 - works) * marginal(retired.consumption)
         return Continuation(
@@ -138,13 +148,13 @@ def decisions(model: "Pension") -> int:
 
 @partial(jax.jit, static_argnames="progress")
 def solve_backward(model: "Pension", smoothing: Smoothing, progress: bool) -> Solved:
-    retiree, (utility, inverse) = solve_retiree(model), preferences(model)
+    retiree, (utility, inverse), scale = solve_retiree(model), preferences(model), value_scale(model)
 
     def period(later: _Working, t: Array) -> tuple[_Working, tuple]:
         now, (m, n) = at_age(model, t), state_nodes(model, t)
         future = _expect(model, t + 1, later, jax.tree.map(lambda x: x[t + 1], retiree), smoothing)
         plan = optimal_deposit(*asset_nodes(model), future, m, n, utility, inverse, now.bonus)
-        working = _Working(plan.value - now.alpha, plan.consumption, inverse(plan.marginal_balance))
+        working = _Working(plan.value - scale * now.alpha, plan.consumption, inverse(plan.marginal_balance))
         shares = lax.stop_gradient(jnp.stack([plan.savings, plan.deposit]) / m[None, :, None])
         sound = jnp.isfinite(sum(working)).all() & jnp.isfinite(sum(future)).all()
         if progress:
@@ -153,7 +163,7 @@ def solve_backward(model: "Pension", smoothing: Smoothing, progress: bool) -> So
 
     m, n = state_nodes(model, jnp.asarray(model.T - 1))
     wealth = m[:, None] + n[None]
-    last = _Working(utility(wealth) - at_age(model, model.T - 1).alpha, wealth, wealth)
+    last = _Working(utility(wealth) - scale * at_age(model, model.T - 1).alpha, wealth, wealth)
     return Solved(
         retiree, *lax.scan(jax.checkpoint(period), last, jnp.arange(decisions(model)), reverse=True)[1]
     )

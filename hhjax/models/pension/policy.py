@@ -10,7 +10,14 @@ from jaxtyping import Array, Float, Int
 from hhjax.declaration.model import at_age
 from hhjax.household.choice import choose
 from hhjax.household.two_assets import Split, TwoAssets, corners
-from hhjax.models.pension.backward import Solved, asset_nodes, decisions, preferences, state_nodes
+from hhjax.models.pension.backward import (
+    Solved,
+    asset_nodes,
+    decisions,
+    preferences,
+    state_nodes,
+    value_scale,
+)
 from hhjax.models.pension.retiree import Retired, retire
 from hhjax.numerics.interpolation import locate, pick
 from hhjax.numerics.staging import block_elements, map_blocks, stage, when
@@ -45,7 +52,7 @@ def work(model: "Pension", solved: Solved, t: Array, m: Values, n: Values) -> Wo
     plan = problem.settle(m, n, without_derivative(search), reach)
     last = (m + n, jnp.zeros(()), jnp.zeros(()), utility(m + n))
     c, a, d, value = (jnp.where(t == model.T - 1, x, y) for x, y in zip(last, plan[:4], strict=True))
-    return Working(c, a, d, value - now.alpha)
+    return Working(c, a, d, value / value_scale(model) - now.alpha)
 
 
 def retired(model: "Pension", solved: Solved, t: Array, wealth: Values) -> Retired:
