@@ -28,6 +28,8 @@ SAVED_AS = {
     "thousands points": b"sep=;\nmoment;value;se\nhours;1.674;12,5\nusd;42.716,5;1.250\ngap;-0,125;0,03",
     "thousands commas": b'moment,value,se\nhours,"1,674",12.5\nusd,"42,716.5","1,250"\ngap,-.125,3e-2',
     "typeset": "moment;value;se\nhours;1\u202f674;12,5\nusd;42\xa0716,5;1'250\ngap;\u22120,125;0,03".encode(),
+    "aligned by spaces": b'Table 6\n moment    value    se  source\n hours      1674  12.5  "Time use" \n'
+    b" usd     42716.5  1250  CEX\n gap      -0.125  3E-2  ACS\n",
     "a title, gaps and case": b"Table 6, data\n\n SE , Value ,MOMENT,weight,\n12.5, 1674 , hours ,,\n,,,,\n"
     b'1250,42716.5,"usd" ,,\n  \n0.03,-0.125,gap,,\n\n',
 }
@@ -95,6 +97,8 @@ def test_targets_from_a_workbook(tmp_path):
         ("moment,value\né,1\ne\u0301 ,2", "line 3: the moment 'é' is listed twice"),
         ("moment,value\na,1\nb,2\nTotal,3", "line 4 is a total"),
         ("moment,value,source\na,1,674,\nb,2,CEX", "line 2 has more cells"),
+        ("moment value se\na 1 0.1\nb 2", "line 3 has fewer cells"),
+        ("moment value\na 1\nshare married 2", "line 3 has more cells .* a space in quotes"),
         ("moment,value,value\na,1,2", "column 'value' twice"),
         ('moment,value,source\na,1,"CEX\nb,2,ACS', "line 2 has a quotation mark"),
         ("moment,value\nløn,1".encode("cp1252"), "line 2 has text that is not UTF-8"),
@@ -110,6 +114,46 @@ def test_targets_from_a_workbook(tmp_path):
 def test_unclear_or_bad_targets_name_the_cause(file, content, message):
     with pytest.raises(hhjax.InputError, match=message):
         hhjax.read_targets(file(content))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "age C\n25 1.5\n26 2.25\n",
+        "age C\n25 1,5\n26 2,25\n",
+        "\n  age          C  \n   25   1.50e+00  \n   26   2.25e+00  \n",
+        "# age C\n2.5e+01 1.5e+00\n2.6e+01 2.25e+00\n",
+        *('"age" "C"\n"1" 25 1.5\n"7" 26 2.25\n'.replace(" ", separator) for separator in " \t,"),
+    ],
+)
+@pytest.mark.parametrize("columns", [None, ["age", "C"]])
+def test_tables_as_c_numpy_and_r_write_them(file, content, columns):
+    frame = hhjax.read_table(file(content), columns).drop(columns="column_1", errors="ignore")
+    assert frame.to_dict("list") == {"age": [25, 26], "C": [1.5, 2.25]}
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("C\n1,5\n2\n3\n", [1.5, 2, 3]),
+        ("income\n1 674\n12 500\n", [1674, 12500]),
+        ("net income\n1 674\n900\n", [1674, 900]),
+        ("birth month\nMay 1990\nJune 1991\n", ["May 1990", "June 1991"]),
+        ("birth date\n3 May 1990\n4 June 1991\n", ["3 May 1990", "4 June 1991"]),
+        ('screen size\n14 "wide\n15 inch\n', ['14 "wide', "15 inch"]),
+    ],
+)
+def test_one_column_stays_whole(file, content, expected):
+    name = content.partition("\n")[0]
+    for columns in (None, name):
+        assert hhjax.read_table(file(content), columns).to_dict("list") == {name: expected}
+
+
+def test_spaces_that_could_part_thousands_or_columns_draw_a_warning(file):
+    path = file("age rent\n25 300\n26 310\n")
+    with pytest.warns(UserWarning, match="one column 'age rent'.* pass columns="):
+        assert hhjax.read_table(path)["age rent"].tolist() == [25_300, 26_310]
+    assert hhjax.read_table(path, ["age", "rent"]).to_dict("list") == {"age": [25, 26], "rent": [300, 310]}
 
 
 def test_options_settle_what_a_file_leaves_open(file):

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from hhjax.errors import InputError, unknown
+from hhjax.files.delimited import text_sheet
 from hhjax.files.disk import MIB, check_size, decode, is_undecoded, read_bytes
 from hhjax.files.numbers import UnclearNumberError, decimal_mark, is_number, spell
-from hhjax.files.sheets import Sheet, fold, text_sheet, tidy, workbook_sheet
+from hhjax.files.sheets import Sheet, fold, tidy
+from hhjax.files.workbooks import workbook_sheet
 
 _MOST_BYTES_OF_CELLS = 256 * MIB  # text and workbooks take many times their size in memory
 _SPLIT_NUMBER = re.compile(r"(^|,)-?\d{1,3},\d+(\.\d*)?,")
@@ -92,7 +94,8 @@ def _positions(header: list[str], wanted: Sequence[str], path: Path) -> dict[str
 
 
 def _too_wide(sheet: Sheet, line: int) -> InputError:
-    hint = " Put a number or text with a comma in quotes." * (sheet.separator == ",")
+    inside = {",": "a comma", " ": "a space"}.get(sheet.separator or "")
+    hint = f" Put a number or text with {inside} in quotes." if inside else ""
     return InputError(f"{sheet.place} {line} has more cells than the header.{hint}")
 
 
@@ -109,6 +112,11 @@ def _sheet_cells(sheet: Sheet, wanted: Sequence[str], path: Path) -> Cells:
         # In a workbook no cell can slip into the next column, so a note beside the table is harmless.
         if sheet.separator and any(cells[len(header) :]):
             raise _too_wide(sheet, line)
+        if sheet.separator == " " and len(cells) < len(header):
+            raise InputError(
+                f"{sheet.place} {line} has fewer cells than the header, and spaces do not show which is "
+                "empty. Write NA there."
+            )
         # An unquoted 1,674 also shifts a row whose last cell is empty.
         if len(cells) <= len(sheet.header[1]):
             has_even_rows = True
