@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from hhjax.declaration.model import Model, check_model, check_once
-from hhjax.declared_moments import all_moments, code_of_moments, solve_and_tick
+from hhjax.declared_moments import all_moments, code_of_moments, names_of_moments, solve_and_tick
 from hhjax.declared_panel import checked_panel, unseated
 from hhjax.engine.backward import Outlook
 from hhjax.engine.devices import arrange, cell_of_slot, fit_slots, on_devices, to_one_device, to_this_process
@@ -140,6 +140,9 @@ class Engine(Solver):
             check_values_found(model, first_bad)
             check_flags(flags, {})
         return found
+
+    def names_of_moments(self, model: Model, population: Population, summary: Summary | None) -> list[str]:
+        return names_of_moments(model, population, summary)
 
     def columns_that_fit(self, model: Model, households: int) -> int:
         return columns_that_fit(model, households)

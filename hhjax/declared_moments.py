@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from hhjax.declaration.model import Model
+from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared_panel import panel_from, unseated
 from hhjax.engine.backward import Outlook, solve_cell
 from hhjax.engine.diagnosis import all_sound
@@ -124,14 +124,25 @@ def all_moments(
     return found, first_bad, record.flags
 
 
-def code_of_moments(
-    model: Model, population: Population, smoothing: Smoothing, summary: Summary | None, slopes: bool = False
-) -> str:
-    """The fingerprint of the user's code in `all_moments`."""
+def _summary_alone(
+    model: Model, population: Population, smoothing: Smoothing, summary: Summary | None
+) -> tuple:
+    """A function that summarises a record, and arguments with which to trace it."""
 
     def summarised(model: Model, record: Record, population: Population, smoothing: Smoothing) -> Moments:
         return summarise(panel_from(model, record, population, smoothing), summary, jnp.array(True))
 
     record = jax.eval_shape(lambda model: _blank_record(model, population), model)
-    of_summary = trace_text(summarised, model, record, population, smoothing, slopes=slopes)
+    return summarised, model, record, population, smoothing
+
+
+def names_of_moments(model: Model, population: Population, summary: Summary | None) -> list[str]:
+    return list(jax.eval_shape(*_summary_alone(model, population, as_arrays(Smoothing()), summary)))
+
+
+def code_of_moments(
+    model: Model, population: Population, smoothing: Smoothing, summary: Summary | None, slopes: bool = False
+) -> str:
+    """The fingerprint of the user's code in `all_moments`."""
+    of_summary = trace_text(*_summary_alone(model, population, smoothing, summary), slopes=slopes)
     return declaration_text(model, population.size, slopes) + of_summary

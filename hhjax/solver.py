@@ -119,6 +119,12 @@ class Solver(ABC):
         panel = self.simulate(model, arrays, population, key, smoothing)
         return _summarise_compiled(panel, summary, self.is_sound(arrays), is_traced(panel))
 
+    def names_of_moments(
+        self, model: Any, population: Population, summary: Summary | None
+    ) -> list[str] | None:
+        """If they can be known without a solve."""
+        return None
+
     def columns_that_fit(self, model: Any, households: int) -> int:
         """How many columns of the moments' Jacobian to take at once."""
         return 16

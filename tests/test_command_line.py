@@ -129,7 +129,8 @@ def test_a_run_file_sets_the_smoothing(tmp_path):
     assert job.calibration["smoothing"] == hhjax.Smoothing(divorce=0, twins=False)
 
 
-def test_a_misspelt_target_gets_a_suggestion(project, command):
+def test_a_misspelt_target_gets_a_suggestion_before_any_solve(project, command, monkeypatch):
+    monkeypatch.delattr("hhjax.declared.run_on_tables")
     (project / "typo.csv").write_text("moment,value\nfrist_C,1\n")
     (project / "typo.toml").write_text(JOB.replace("targets.csv", "typo.csv").replace('"out"', '"typo"'))
     for name in ("run", "calibrate"):

@@ -18,6 +18,7 @@ from hhjax.batch.folder import write_fit, write_run
 from hhjax.batch.job import Job
 from hhjax.errors import HhjaxError, InputError, NumericalError
 from hhjax.estimation.inference import Inference
+from hhjax.estimation.moments import check_targets_exist
 from hhjax.estimation.targets import match_moments
 from hhjax.files.saving import origin
 from hhjax.solver import summarise
@@ -53,6 +54,9 @@ def _table(moments: Mapping[str, float], targets: Mapping[str, float]) -> str:
 def run(job: Job, *, keep: bool, progress: bool) -> Report:
     """To `keep` the panel takes more memory than its moments alone."""
     name, panel = type(job.model).__name__, None
+    given = {} if job.targets is None else job.targets["value"].to_dict()
+    if given:
+        check_targets_exist(job.model, given, job.n)
     print(f"Compiling, then solving {name} and simulating {job.n:,} households.", file=sys.stderr)
     if keep:
         panel = hhjax.simulate(
@@ -63,7 +67,6 @@ def run(job: Job, *, keep: bool, progress: bool) -> Report:
             raise NumericalError(f"These moments are not finite: {', '.join(bad)}. Simulate more households.")
     else:
         found = hhjax.moments(job.model, n=job.n, seed=job.seed, method=job.method, progress=progress)
-    given = {} if job.targets is None else job.targets["value"].to_dict()
     targets = dict(zip(match_moments(given, found), given.values(), strict=True))
     moments = {name: float(found[name]) for name in dict.fromkeys([*targets, *found])}
     facts = {"moments": moments, "targets": targets, "n": job.n, **origin(job.model, job.seed)}

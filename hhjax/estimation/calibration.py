@@ -21,6 +21,7 @@ from hhjax.estimation.fit import Fit
 from hhjax.estimation.free import Free, Vector, free_parameters
 from hhjax.estimation.inference import weaknesses
 from hhjax.estimation.journal import Journal
+from hhjax.estimation.moments import check_targets_exist
 from hhjax.estimation.objective import Simulator
 from hhjax.estimation.optimisers import LeastSquares, Outcome, check_search
 from hhjax.estimation.targets import Matrix, as_targets, data_covariance, weight_matrix
@@ -241,6 +242,7 @@ def calibrate(
     data = data_covariance(table, covariance)
     weighting, max_steps = weight_matrix(table, weights, data), check_count("max_steps", max_steps, 0)
     n, seed = solver.population(model, n, initial).size, check_count("seed", seed, 0)
+    check_targets_exist(model, table.index, n, initial, summary)
     fine = Simulator(model, chosen, tuple(table.index), n, seed, summary, initial, as_smoothing(smoothing))
     rough = _coarser(fine, coarse)
     simulators = {"final": fine} if rough is None else {"coarse": rough, "final": fine}

@@ -1,5 +1,6 @@
 """From parameters to moments in one compiled, differentiable program."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,28 @@ from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import Engine, method_for, solver_of
 from hhjax.errors import InputError, NumericalError
+from hhjax.estimation.targets import match_moments
 from hhjax.method import Method
 from hhjax.numerics.tracing import is_traced, known
 from hhjax.simulation import as_key
 from hhjax.smoothing import Smoothing, as_smoothing
 from hhjax.solver import Moments, Summary
+
+
+def _check_summary(summary: Any) -> None:
+    if summary is not None and not callable(summary):
+        raise InputError(f"summary must be a function from a Panel to moments, not {type(summary).__name__}.")
+
+
+def check_targets_exist(
+    model: Model, names: Iterable[str], n: int | None, initial: Any = None, summary: Summary | None = None
+) -> None:
+    """Before a solve, which a misspelt name would waste."""
+    solver = solver_of(model)
+    _check_summary(summary)
+    found = solver.names_of_moments(as_arrays(model), solver.population(model, n, initial), summary)
+    if found is not None:
+        match_moments(names, found)
 
 
 @naming_lost_processes()
@@ -50,8 +68,7 @@ def moments(
             nothing can be raised, every moment is NaN instead.
     """
     solver = solver_of(model)
-    if summary is not None and not callable(summary):
-        raise InputError(f"summary must be a function from a Panel to moments, not {type(summary).__name__}.")
+    _check_summary(summary)
     smoothing = as_smoothing(smoothing)
     if smoothing.twins and not isinstance(solver, Engine):
         raise InputError(f"{type(model).__name__} has a solver of its own, without twins: leave out `twins`.")

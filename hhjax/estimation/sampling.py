@@ -15,6 +15,7 @@ from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import solver_of
 from hhjax.errors import CalibrationWarning, InputError, check_count
 from hhjax.estimation.free import Free, free_parameters
+from hhjax.estimation.moments import check_targets_exist
 from hhjax.estimation.objective import Simulator
 from hhjax.estimation.sampling_diagnostics import STANDARD, diagnostics, doubtful
 from hhjax.estimation.sampling_ladder import Walk, walk
@@ -175,6 +176,7 @@ def sample(
         check_count("batch", batch),
     )
 
+    check_targets_exist(model, table.index, n, initial, summary)
     simulator = Simulator(model, chosen, tuple(table.index), n, seed, summary, initial, as_smoothing(False))
     start, wanted = chosen.flatten(model.parameters), table["value"].to_numpy()
     gaps, centre = simulator.moments(start) - wanted, (start - chosen.lower) / width
