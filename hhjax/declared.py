@@ -29,6 +29,7 @@ from hhjax.engine.memory import check_memory, columns_that_fit, devices_per_cell
 from hhjax.engine.outline import outline
 from hhjax.engine.population import seat, stratified_cells
 from hhjax.engine.problem import Period
+from hhjax.engine.ranges import warn_of_formulas_out_of_range
 from hhjax.engine.records import Record
 from hhjax.engine.standing import Lives
 from hhjax.engine.tables import Tables
@@ -62,6 +63,7 @@ class Engine(Solver):
 
     def solve(self, model: Model, method: Method, smoothing: Smoothing, progress: bool) -> Solved:
         check_memory(model, keep_all_cells=True)
+        warn_of_formulas_out_of_range(model)
         with progress_bar(progress, "Solving", len(cell_of_slot(outline(model).cells)), "type"):
             code = partial(declaration_text, model)
             tables, ahead = run_on_tables(
@@ -129,6 +131,7 @@ class Engine(Solver):
                 f"As with jit, a summary must be hashable, and {type(summary).__name__} is not. "
                 "Pass a function, a functools.partial or a frozen dataclass without arrays."
             ) from None
+        warn_of_formulas_out_of_range(model)
         with progress_bar(progress, "Solving and simulating", len(population.seating.members), "type"):
             rest, code = (
                 (population, key, smoothing),

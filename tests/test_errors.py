@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 
 import jax
@@ -171,6 +172,28 @@ def edited(base, part, **changes):
 def test_bad_fields_of_a_declaration(base, part, changes, message):
     with pytest.raises(hhjax.InputError, match=message):
         hhjax.moments(edited(base, part, **changes), n=10)
+
+
+def growing_by(growth):
+    assets = hhjax.Assets("M", np.arange(5.0), resources=lambda M: M, shocks=["z"], growth=growth)
+    return edited(BufferStock, "household", assets=assets)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (lambda: growing_by(lambda z: 0.1 * z), r"growth reaches -0\.375.* standard normal"),
+        (lambda: edited(Remarriage, "marriage", share_w=lambda A: A / 10), "share_w reaches 2, but"),
+        (
+            lambda: edited(Remarriage, "", initial=lambda _: {"A": 1, "psi": 0, "mu": 50}),
+            "mu reaches 50, but",
+        ),
+    ],
+)
+@pytest.mark.parametrize("verb", [hhjax.solve, hhjax.moments])
+def test_a_formula_that_leaves_its_range_warns(model, message, verb):
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match=message):
+        verb(model())
 
 
 @pytest.mark.parametrize("law", [lambda: [0.25] * 4, lambda: 1.0])

@@ -95,6 +95,11 @@ def _asset_shocks(problem: Problem) -> tuple[dict[str, Array], Float[Array, "dra
     return variables, jnp.asarray(probabilities, float)[:, None] * growth
 
 
+def growth_factors(problem: Problem) -> Float[Array, "..."]:
+    """At each draw of the shocks."""
+    return evaluate(problem.household.assets.growth, _asset_shocks(problem)[0])
+
+
 def expected_growth(problem: Problem) -> Float[Array, ""]:
     """What `expected_value` makes of a constant one."""
     return jnp.ones(()) if problem.household.assets.growth is None else _asset_shocks(problem)[1].sum()
