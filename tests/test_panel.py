@@ -101,5 +101,17 @@ def test_within_a_mass_at_a_limit_the_share_moves_and_the_quantile_stays():
     assert_allclose(of_share, 1, rtol=0.05)
 
 
+@pytest.mark.parametrize("line", [0.3, 0.45, 0.5, 0.55])
+def test_a_mass_beside_a_threshold_gives_its_share_no_slope(line):
+    def poor(benefit, wage):
+        income = jnp.where(np.arange(10_000)[:, None] < 2000, benefit, wage * jnp.exp(0.25 * Z))
+        panel = make_panel(BufferStock(T=45), {}, hhjax.Smoothing(), weight=jnp.ones(Z.shape))
+        return panel.share_below(income, line)
+
+    in_benefit, in_wage = jax.jit(jax.jacfwd(poor, (0, 1)))(0.4, 1.0)
+    assert in_benefit == 0
+    assert_allclose(in_wage, -0.8 * norm.pdf(np.log(line) / 0.25) / 0.25, atol=0.03)
+
+
 def test_without_smoothing_a_share_moves_only_with_the_weights():
     assert_allclose(against_closed_form(0.5, window=0.0)[1], [0, 1], rtol=0.01)

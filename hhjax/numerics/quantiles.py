@@ -17,6 +17,8 @@ Scalar = Float[Array, ""]
 _SLABS = 16
 # Under an even density, a quarter of the quantile's kernel lies beyond its window.
 _MOST_BEYOND_WINDOW = 1 / 3
+# Neighbouring values of a discrete column differ less than this in weight.
+_MOST_UNEVEN_ENDS = 10
 
 
 def _in_order(bits: Array) -> Array:
@@ -112,7 +114,12 @@ def share_up_to_zero(x: Sample, weight: Sample, window: Scalar) -> Scalar:
     low, high = _window_ends(*lax.stop_gradient((x, weight, share, _narrowed(window, share))))
     low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
     # The kernel is flat between those ends, so a mass at zero leaves all of it to the rows above.
-    # A row on an end counts half, which suits a column of few values too.
-    part = (jnp.sign(x - low) + jnp.sign(high - x)) / 2 * (x != 0)
+    # A row on an end counts half, which suits a column of few values too. But a lone mass there, as of
+    # those on one benefit, is no density: it stays on its side, however far it outweighs the window.
+    at_low, at_high = (jnp.sum(jnp.where(x == end, lax.stop_gradient(weight), 0)) for end in (low, high))
+    on_end = lambda own, other: jnp.where(own > _MOST_UNEVEN_ENDS * other, 0, 0.5)
+    part = ((low < x) & (x < high)).astype(x.dtype)
+    part = jnp.where(x == low, on_end(at_low, at_high), jnp.where(x == high, on_end(at_high, at_low), part))
+    part *= x != 0
     kernel = lax.stop_gradient(jnp.where((window > 0) & (part > 0), part / (high - low), 0))
     return jnp.average(with_slope_of(counted, -kernel * x), weights=weight)
