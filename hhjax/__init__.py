@@ -37,11 +37,11 @@ if TYPE_CHECKING:
     from hhjax.estimation.fit import Fit as Fit
     from hhjax.estimation.inference import Bootstrap as Bootstrap
     from hhjax.estimation.inference import Inference as Inference
-    from hhjax.estimation.inference import bootstrap as bootstrap
     from hhjax.estimation.likelihood import Likelihood as Likelihood
     from hhjax.estimation.likelihood import log_likelihood as log_likelihood
     from hhjax.estimation.maximum_likelihood import maximise_likelihood as maximise_likelihood
     from hhjax.estimation.moments import moments as moments
+    from hhjax.estimation.resampling import bootstrap as bootstrap
     from hhjax.estimation.sampling import Posterior as Posterior
     from hhjax.estimation.sampling import sample as sample
     from hhjax.estimation.targets import read_targets as read_targets
@@ -90,7 +90,7 @@ _HOMES = {
     "Smoothing": "smoothing",
     "Solution": "solution",
     "TooLargeError": "errors",
-    "bootstrap": "estimation.inference",
+    "bootstrap": "estimation.resampling",
     "calibrate": "estimation.calibration",
     "crra": "formulas",
     "load": "files.saving",

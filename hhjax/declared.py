@@ -28,7 +28,7 @@ from hhjax.engine.forward import (
 from hhjax.engine.memory import check_memory, columns_that_fit, devices_per_cell
 from hhjax.engine.outline import outline
 from hhjax.engine.population import seat, stratified_cells
-from hhjax.engine.problem import Period
+from hhjax.engine.problem import Period, cell_shape
 from hhjax.engine.ranges import warn_of_formulas_out_of_range
 from hhjax.engine.records import Record
 from hhjax.engine.standing import Lives
@@ -107,6 +107,20 @@ class Engine(Solver):
             cells = np.random.default_rng(0).permutation(stratified_cells(economy, n))
         states = {name: x for name, x in plain.given.items() if name not in economy.types}
         return Population(n, states, seat(economy, cells, chunk_size(model), devices_per_cell(model, n)))
+
+    def redeal(self, model: Model, n: int | None, initial: Any, seed: int) -> Any:
+        economy = Period(model, 0, 0).economy
+        if initial is None or not economy.types or economy.types.keys() & set(initial.keys()):
+            return initial
+        cells, rng = np.array(self.population(model, n, initial).seating.cells), np.random.default_rng(seed)
+        # Each device keeps its count of every type, so that nothing compiles anew.
+        parts = devices_per_cell(model, len(cells))
+        for part in range(parts):
+            cells[part::parts] = rng.permutation(cells[part::parts])
+        return {
+            **initial,
+            **dict(zip(economy.types, np.unravel_index(cells, cell_shape(economy)), strict=True)),
+        }
 
     def simulate(
         self, model: Model, arrays: Solved, population: Population, key: Array, smoothing: Smoothing

@@ -99,6 +99,10 @@ class Solver(ABC):
             n, {k: x if isinstance(x, Array) else np.asarray(x, float) for k, x in given.items()}
         )
 
+    def redeal(self, model: Any, n: int | None, initial: Any, seed: int) -> Any:
+        """`initial` with a new draw of whatever `population` deals at random, alike for every seed."""
+        return initial
+
     def simulates(self, model: Any, summary: Summary | None) -> bool:
         """Whether `moments` come from simulated households, and so depend on their number and the seed."""
         return True

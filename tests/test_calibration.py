@@ -282,6 +282,22 @@ def test_an_edited_model_is_refused_unless_its_moments_are_the_same(targets, tmp
         assert calibrate(targets, other, checkpoint=path).history.equals(fit.history)
 
 
+def test_an_edit_that_changes_only_derivatives_has_them_taken_again(targets, tmp_path, monkeypatch):
+    path, real = tmp_path / "run.json", Simulator.jacobian
+    with monkeypatch.context() as before:
+        before.setattr(Simulator, "jacobian", lambda *given: real(*given) * [[1], [1], [0.5]])
+        calibrate(targets, checkpoint=path)
+    stored = json.loads(path.read_text()) | {"code": "before the edit"}
+    path.write_text(json.dumps(stored))
+    afresh, resumed = calibrate(targets), calibrate(targets, checkpoint=path)
+    assert resumed.jacobian.equals(afresh.jacobian) and resumed.history.equals(afresh.history)
+
+    path.write_text(json.dumps(stored | {"software": "an earlier release"}))
+    with pytest.warns(hhjax.CalibrationWarning, match="another version.* derivatives now come out otherwise"):
+        calibrate(targets, checkpoint=path)
+    assert json.loads(path.read_text())["results"] == stored["results"]
+
+
 def test_a_checkpoint_whose_release_left_twins_out_resumes(targets, tmp_path):
     path, smoothing = tmp_path / "run.json", hhjax.Smoothing(choice=0, twins=False)
     fit = calibrate(targets, smoothing=smoothing, checkpoint=path)
@@ -326,6 +342,33 @@ def test_other_arguments_behind_the_moments_are_refused(change, tmp_path, monkey
     assert run(**options).moments["savings"] == pytest.approx(0.5, rel=1e-3)
     with pytest.raises(hhjax.InputError, match="for savings now gives"):
         run(**options | change)
+
+
+class TwoWages(hhjax.Model):
+    """With one period, all of A and the wage is consumed."""
+
+    gap: float = 1.0
+
+    def declare(self):
+        assets = hhjax.Assets("A", np.arange(5.0), resources=lambda A, skill: A + 1 + self.gap * skill)
+        household = hhjax.Household(assets=assets, utility=lambda C: jnp.log(C), consumption_range=(0.5, 9))
+        types, initial = {"skill": [0.5, 0.5]}, lambda _: {"A": 0}
+        return hhjax.Economy(periods=1, discount=1, household=household, types=types, initial=initial)
+
+    def moments(self, panel):
+        return {"skilled": panel.mean(panel["C"], where=panel["skill"])}
+
+
+def test_simulation_noise_counts_the_dealing_of_types_to_a_users_households():
+    survey = pd.DataFrame({"A": np.linspace(0, 3, N)})
+    fit = calibrate({"skilled": 3.0}, TwoWages(), ["gap"], initial=survey, weights=None, covariance=[1e-12])
+    expected = survey.A.std() / N**0.5  # of the mean of a half, drawn without replacement
+    survey["A"] = 0.0
+    assert_allclose(fit.inference(replications=200).table.se, expected, rtol=0.15)
+
+    fit.moments["skilled"] *= 100  # as if its summary had been edited since
+    with pytest.warns(hhjax.CalibrationWarning, match="skilled was 300 in this fit and now comes out as 3,"):
+        fit.inference(replications=2)
 
 
 @dataclass

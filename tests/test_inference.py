@@ -42,6 +42,18 @@ def test_regression_moments_reproduce_robust_ols_errors(regression):
     assert result.j_pvalue is None
 
 
+@pytest.mark.parametrize(("moments", "noise"), [(5, 1.0), (39, 1.0), (60, 0.1), (20, 10.0)])
+def test_the_j_test_has_its_size_though_few_runs_measure_the_simulation_noise(moments, noise):
+    rng, rejected = np.random.default_rng(0), []
+    estimates, jacobian = pd.Series([0.0, 0.0]), pd.DataFrame(rng.normal(size=(moments, 2)))
+    for _ in range(600):
+        runs = rng.normal(0, noise**0.5, (30, moments))
+        gaps, runs = rng.normal(0, (1 + noise) ** 0.5, moments), (runs - runs.mean(axis=0)) / 29**0.5
+        result = sandwich(estimates, gaps, jacobian, np.eye(moments), np.eye(moments), 0.95, runs)
+        rejected.append(result.j_pvalue < 0.05)
+    assert 0.025 < np.mean(rejected) < 0.075
+
+
 def test_the_clustered_bootstrap_reproduces_cluster_robust_errors(regression):
     data, X, estimates, scores = regression
     ols = lambda sample: dict(zip(["slope", "constant"], np.polyfit(sample.x, sample.y, 1), strict=True))
@@ -59,6 +71,27 @@ def test_the_bootstrap_refuses_statistics_that_read_the_index(regression):
     rng = np.random.default_rng(0)
     noisy = hhjax.bootstrap(data, lambda d: {"m": d.x.mean() + 1e-6 * rng.normal()})
     assert_allclose(np.sqrt(noisy.covariance), data.x.sem(), rtol=0.1)
+
+
+def test_the_bootstrap_refuses_statistics_that_read_a_clusters_label(regression):
+    data, weights = regression[0], pd.Series(np.linspace(1, 9, 400))
+    for reads in (
+        lambda d: d.x[d.household < 100].mean(),
+        lambda d: np.average(d.x, weights=d.household.map(weights)),
+    ):
+        with pytest.raises(hhjax.InputError, match="read the values of 'household'"):
+            hhjax.bootstrap(data, lambda d, reads=reads: {"m": reads(d)}, cluster="household")
+    means = lambda d: d.groupby("household").x.mean()
+    grouped = hhjax.bootstrap(data, lambda d: {"m": means(d).mean()}, cluster="household")
+    assert_allclose(np.sqrt(grouped.covariance), means(data).sem(), rtol=0.1)
+
+
+def test_missing_values_are_named_as_the_cause():
+    data = pd.DataFrame({"y": pd.array([1.0] + [None] * 49, "Float64")})
+    with pytest.raises(hhjax.NumericalError, match=r"in the data: m\. Leave out missing values"):
+        hhjax.bootstrap(data, lambda d: {"m": d.y.mean(skipna=False)})
+    with pytest.raises(hhjax.NumericalError, match=r"in a resample: m\. Too few"):
+        hhjax.bootstrap(data, lambda d: {"m": d.y.mean()}, replications=20)
 
 
 def test_statistics_may_assign_to_the_frame(regression):

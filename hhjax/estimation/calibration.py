@@ -84,10 +84,11 @@ class _Run:
         found = ", ".join(f"{k}={x:.7g}" for k, x in zip(self.free.labels, self.vector(point), strict=True))
         return f"That was on the model's own grids, at the best point of the coarse ones: {found}."
 
+    def differentiate(self, point: Vector) -> np.ndarray:
+        return self.simulators[self.derivatives].jacobian(self.vector(point))
+
     def jacobian(self, point: Vector) -> np.ndarray:
-        return self.journal.recall(
-            "jacobian", point, lambda: self.simulators[self.derivatives].jacobian(self.vector(point))
-        )
+        return self.journal.recall("jacobian", point, partial(self.differentiate, point))
 
     def final_jacobian(self, point: Vector) -> np.ndarray:
         """On the model's own grids, for inference.
@@ -243,7 +244,9 @@ def calibrate(
     weighting, max_steps = weight_matrix(table, weights, data), check_count("max_steps", max_steps, 0)
     n, seed = solver.population(model, n, initial).size, check_count("seed", seed, 0)
     check_targets_exist(model, table.index, n, initial, summary)
-    fine = Simulator(model, chosen, tuple(table.index), n, seed, summary, initial, as_smoothing(smoothing))
+    # A copy, as the fit simulates from it again, however the user's frame has changed by then.
+    kept = None if initial is None else {name: np.array(x) for name, x in dict(initial).items()}
+    fine = Simulator(model, chosen, tuple(table.index), n, seed, summary, kept, as_smoothing(smoothing))
     rough = _coarser(fine, coarse)
     simulators = {"final": fine} if rough is None else {"coarse": rough, "final": fine}
     points = [vector / chosen.scale for vector in starting_points(model, chosen, starts, seed)]
@@ -278,7 +281,9 @@ def calibrate(
             bar,
             [],
         )
-        journal.verify({f"{stage} moments": partial(run.simulate, stage) for stage in simulators}, fine.names)
+        trials = {f"{stage} moments": partial(run.simulate, stage) for stage in simulators}
+        if journal.verify(trials, fine.names):
+            journal.verify_derivatives("jacobian", run.differentiate, trials.keys())
         first = run.first_solvable(points)
         units = run.units(first) if max_steps else np.ones_like(chosen.scale)
         sized = replace(chosen, scale=chosen.scale * units)

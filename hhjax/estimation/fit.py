@@ -1,15 +1,17 @@
 """The result of a calibration or of maximum likelihood."""
 
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from hhjax.declaration.model import Model
 from hhjax.display import fit_card
-from hhjax.errors import InputError, check_count, unknown
+from hhjax.errors import CalibrationWarning, InputError, check_count, unknown
 from hhjax.estimation.inference import Inference, identification, sandwich, sensitivity
 from hhjax.estimation.objective import Simulator
 from hhjax.estimation.targets import Matrix, as_matrix
@@ -133,25 +135,37 @@ class Fit:
         if isinstance(level, str | None) or not 0 < level < 1:
             raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
         self.sensitivity()
-        noise = (
-            data
+        runs = (
+            None
             if replications == 0 or self._simulator is None or self._simulator.is_exact
-            else data + self._simulation_noise(self._simulator, check_count("replications", replications, 2))
+            else self._other_runs(self._simulator, check_count("replications", replications, 2))
         )
         gaps = (self.moments - self.targets).to_numpy()
-        return sandwich(self.parameters, gaps, self.jacobian, self.weights.to_numpy(), noise, level)
+        return sandwich(self.parameters, gaps, self.jacobian, self.weights.to_numpy(), data, level, runs)
 
-    def _simulation_noise(self, simulator: Simulator, replications: int) -> Matrix:
+    def _other_runs(self, simulator: Simulator, replications: int) -> Float[np.ndarray, "runs moments"]:
+        """The moments under other seeds, scaled so that their squares sum to the fit's simulation noise."""
         vector = self.parameters.to_numpy()
-        draws = np.array(
-            [
-                replace(simulator, seed=(simulator.seed + 1 + k) % 2**32).moments(vector)
-                for k in range(replications)
-            ]
-        )
-        return (
-            np.atleast_2d(np.cov((draws - draws[0]).T)) * (simulator.n or self._households) / self._households
-        )
+        self._warn_if_edited(simulator)
+        draws = np.array([simulator.redrawn(1 + k).moments(vector) for k in range(replications)])
+        draws -= draws[0].copy()  # so that a constant moment is exactly zero
+        share = (simulator.n or self._households) / self._households
+        return (draws - draws.mean(axis=0)) * np.sqrt(share / (replications - 1))
+
+    def _warn_if_edited(self, simulator: Simulator) -> None:
+        """Coarse grids or another precision give other moments anyway, so there it cannot tell."""
+        own = (self.model.grids, self._households, self._precision)
+        if (simulator.model.grids, simulator.n, precision()) != own:
+            return
+        found, held = simulator.moments(self.parameters.to_numpy()), self.moments.to_numpy()
+        for k in np.flatnonzero(~np.isclose(found, held, rtol=0.01, atol=1e-9))[:1]:
+            warnings.warn(
+                f"The moment {self.moments.index[k]} was {held[k]:.5g} in this fit and now comes out as "
+                f"{found[k]:.5g}, so its simulation noise may be wrong. Restore the model and summary of the "
+                "fit, or calibrate again.",
+                CalibrationWarning,
+                stacklevel=4,
+            )
 
     def _caveats(self) -> dict[str, str]:
         held = f"{', '.join(self._on_bounds)} (standard errors and intervals do not allow for that)"

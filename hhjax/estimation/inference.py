@@ -1,17 +1,15 @@
 """Standard errors, tests and sensitivity for a minimum-distance estimate."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import stats
 
-from hhjax.errors import InputError, NumericalError, check_count, unknown
+from hhjax.errors import InputError, NumericalError
 from hhjax.estimation.targets import Matrix, dependent
-
-Statistics = Callable[[pd.DataFrame], Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -23,7 +21,8 @@ class Inference:
         covariance: Of the estimates.
         j_statistic: The test of the over-identifying restrictions, valid for any weights.
         j_degrees: Its degrees of freedom: moments less parameters.
-        j_pvalue: None if there are no more moments than parameters.
+        j_pvalue: None if there are no more moments than parameters. It allows for the error in the
+            measured simulation noise, which makes the statistic larger than a chi-squared.
     """
 
     table: pd.DataFrame
@@ -35,6 +34,13 @@ class Inference:
     def __repr__(self) -> str:
         test = f"J = {self.j_statistic:.3g} on {self.j_degrees} degrees of freedom"
         return f"{self.table}\n{test}, p = {self.j_pvalue:.3g}" if self.j_degrees else str(self.table)
+
+
+class Bootstrap(NamedTuple):
+    """The `targets` and `covariance` for `calibrate`."""
+
+    moments: pd.Series
+    covariance: pd.DataFrame
 
 
 def _missed(jacobian: pd.DataFrame, weights: Matrix) -> list[str]:
@@ -86,15 +92,35 @@ def sensitivity(jacobian: pd.DataFrame, weights: Matrix) -> pd.DataFrame:
     return pd.DataFrame(np.linalg.solve(G.T @ weights @ G, G.T @ weights), jacobian.columns, jacobian.index)
 
 
+def _j_pvalue(statistic: float, degrees: int, runs: Float[np.ndarray, "runs moments"]) -> float:
+    """`runs` are the simulations behind part of the noise, standardised and projected as the gaps were.
+
+    The inverse of a covariance from few runs is too large. Leaving out each run in turn measures the
+    statistic's mean, and its shape is an F with the degrees of freedom of Krishnamoorthy and Yu (2004).
+    """
+    gram, count = runs @ runs.T, len(runs)
+    leverage = np.diag(gram)
+    if leverage.sum() < 1e-9:
+        return float(stats.chi2.sf(statistic, degrees))
+    left_out = leverage / np.maximum(1 - leverage * count / (count - 1), 1e-9)
+    mean = degrees + np.sum(left_out - leverage)
+    as_if = degrees * (degrees + 1) * (count - 1) / (np.sum(gram**2) + leverage.sum() ** 2)
+    below = max(as_if - degrees + 1, 3)  # an F has a mean only above 2
+    return float(stats.f.sf(statistic / mean * below / (below - 2), degrees, below))
+
+
 def sandwich(
     estimates: pd.Series,
     gaps: np.ndarray,
     jacobian: pd.DataFrame,
     weights: Matrix,
-    noise: Matrix,
+    data: Matrix,
     level: float,
+    runs: Float[np.ndarray, "runs moments"] | None = None,
 ) -> Inference:
-    """Inference from the gaps between model and targets, whose covariance is `noise`."""
+    """Inference from the gaps between model and targets, whose covariance is `data` + runs' runs."""
+    runs = np.zeros((0, len(gaps))) if runs is None else runs
+    noise = data + runs.T @ runs
     response = sensitivity(jacobian, weights).to_numpy()
     if faulty := dependent(noise, list(jacobian.index), 1e-10):
         raise InputError(f"These moments are constant or duplicate others: {', '.join(faulty)}. Drop one.")
@@ -105,98 +131,11 @@ def sandwich(
     )
     # What no change of parameters could remove from the standardised gaps is chi-squared.
     lower = np.linalg.cholesky(noise)
-    G, standardised = np.linalg.solve(lower, jacobian.to_numpy()), np.linalg.solve(lower, gaps)
-    basis = np.linalg.qr(G)[0]
-    statistic, degrees = (
-        float(np.sum((standardised - basis @ (basis.T @ standardised)) ** 2)),
-        len(gaps) - len(se),
-    )
-    pvalue = float(stats.chi2.sf(statistic, degrees)) if degrees else None
+    basis = np.linalg.qr(np.linalg.solve(lower, jacobian.to_numpy()))[0]
+    standardised = np.linalg.solve(lower, np.column_stack([gaps, runs.T]))
+    left = (standardised - basis @ (basis.T @ standardised)).T
+    statistic, degrees = float(left[0] @ left[0]), len(gaps) - len(se)
+    pvalue = _j_pvalue(statistic, degrees, left[1:]) if degrees else None
     return Inference(
         table, pd.DataFrame(covariance, estimates.index, estimates.index), statistic, degrees, pvalue
     )
-
-
-class Bootstrap(NamedTuple):
-    """The `targets` and `covariance` for `calibrate`."""
-
-    moments: pd.Series
-    covariance: pd.DataFrame
-
-
-def _statistics_of(data: pd.DataFrame, statistics: Statistics) -> pd.Series:
-    # A copy, or statistics that assign to a column would change what is resampled.
-    found = statistics(data.copy())
-    try:
-        return pd.Series({k: np.asarray(x, float).item() for k, x in dict(found).items()}, name="value")
-    except (TypeError, ValueError):
-        raise InputError("statistics must return a mapping from each moment's name to one number.") from None
-
-
-def _check_index_unused(data: pd.DataFrame, statistics: Statistics, moments: pd.Series) -> None:
-    """A resample repeats rows, so it numbers them anew. Moments that read the index would then be others."""
-    if data.index.names == [None] and data.index.equals(pd.RangeIndex(len(data))):
-        return
-    agrees = lambda other: np.allclose(other.reindex(moments.index), moments, atol=0, equal_nan=True)
-    try:
-        is_unused = agrees(_statistics_of(data.reset_index(drop=True), statistics))
-    except (LookupError, ValueError, AttributeError):
-        is_unused = False
-    # Statistics that draw random numbers differ on any second call.
-    if not is_unused and agrees(_statistics_of(data, statistics)):
-        raise InputError(
-            "These statistics read the frame's index, which a resample does not keep. "
-            "Make it a column with data.reset_index(), and read that."
-        )
-
-
-def bootstrap(
-    data: pd.DataFrame,
-    statistics: Statistics,
-    *,
-    cluster: str | None = None,
-    replications: int = 500,
-    seed: int = 0,
-) -> Bootstrap:
-    """Moments of micro data, and their covariance from resampling whole clusters.
-
-    Args:
-        data: One row for each observation. Resamples do not keep its index.
-        statistics: From such a frame to the moments by name.
-        cluster: The column, such as a household's number, whose rows are drawn together.
-            A resample numbers its clusters anew, so two copies of one stay apart.
-            By default rows are independent.
-        replications: How many resamples.
-        seed: For the resampling.
-    """
-    check_count("replications", replications, 2)
-    if not isinstance(data, pd.DataFrame | pd.Series):
-        raise InputError(f"data must be a DataFrame, not {type(data).__name__}.")
-    if cluster is not None and cluster not in list(data.columns):
-        raise unknown("cluster column", cluster, map(str, data.columns))
-    labels = np.arange(len(data)) if cluster is None else pd.factorize(data[cluster])[0]
-    if np.any(labels < 0):
-        raise InputError(f"The cluster column {cluster!r} has missing values.")
-    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
-    if len(sizes) < 2:
-        raise InputError("A bootstrap needs at least two clusters.")
-    firsts, rng = np.cumsum(sizes) - sizes, np.random.default_rng(check_count("seed", seed, 0))
-
-    def resample() -> pd.DataFrame:
-        drawn = rng.integers(len(sizes), size=len(sizes))
-        number = np.repeat(np.arange(len(drawn)), sizes[drawn])
-        within = np.arange(len(number)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[number]
-        sample = data.iloc[order[firsts[drawn][number] + within]].reset_index(drop=True)
-        return sample if cluster is None else sample.assign(**{cluster: number})
-
-    moments = _statistics_of(data, statistics)
-    _check_index_unused(data, statistics, moments)
-    draws = pd.DataFrame(
-        [dict(statistics(resample())) for _ in range(replications)], columns=moments.index, dtype=float
-    )
-    if bad := list(moments.index[~(np.isfinite(draws).all() & np.isfinite(moments))]):
-        raise NumericalError(
-            f"These moments are not finite in the data or in a resample: {', '.join(map(str, bad))}. "
-            "Too few clusters inform them."
-        )
-    return Bootstrap(moments, (draws - moments).cov())

@@ -9,7 +9,7 @@ import json
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -58,17 +58,18 @@ class Journal:
             self._write()
         return np.array(self._results[key])
 
-    def verify(self, evaluators: Mapping[str, Callable[[np.ndarray], Any]], names: Sequence[str]) -> None:
+    def verify(self, evaluators: Mapping[str, Callable[[np.ndarray], Any]], names: Sequence[str]) -> bool:
         """Unless the code is known to be the same, refuse a record whose last trial now comes out otherwise.
 
         `evaluators` has a function for each kind of trial, and `names` names the numbers that they return.
+        The result says whether the code may have changed and the trials still hold.
         """
         if not self._results or (self._makers["code"] and self._makers == self._stored_makers):
-            return
+            return False
         trials = [(*key.split(" at "), held) for key, held in self._results.items()]
         trials = [trial for trial in trials if trial[0] in evaluators and np.isfinite(trial[2]).all()]
         if not trials:
-            return
+            return False
         share = _BEYOND_ROUNDING[precision()]
         allowed = share * (np.abs([held for *_, held in trials]).max(axis=0) + share)
         # Rounding can tip one trial over a step of the objective, so the one before it must differ too.
@@ -79,7 +80,7 @@ class Journal:
                 found = np.full(len(held), np.nan)
             gaps = np.nan_to_num(np.abs(found - held) / allowed, nan=np.inf)
             if gaps.max() <= 1:
-                return
+                return True
         worst = gaps.argmax()
         change = f"a trial that gave {held[worst]:.7g} for {names[worst]} now gives {found[worst]:.7g}"
         if self._makers["software"] == self._stored_makers["software"]:
@@ -94,6 +95,30 @@ class Journal:
             CalibrationWarning,
             stacklevel=2,
         )
+        return False
+
+    def verify_derivatives(
+        self, kind: str, compute: Callable[[np.ndarray], Any], trials: Collection[str]
+    ) -> None:
+        """Keep only the `trials` if the last derivative of this `kind` now comes out otherwise.
+
+        An edit can leave every moment as it was, as one from a comparison to `share_below` does.
+        """
+        for key in [key for key in self._results if key.startswith(f"{kind} at ")][-1:]:
+            held = np.array(self._results[key])
+            found = np.asarray(compute(np.array(json.loads(key.split(" at ")[1]))), float)
+            allowed = _BEYOND_ROUNDING[precision()] * np.abs(np.nan_to_num(held)).max(axis=-1, keepdims=True)
+            if np.all(np.isclose(found, held, 0, allowed + 1e-12, equal_nan=True)):
+                return
+            if self._makers["software"] == self._stored_makers["software"]:
+                self._results = {k: x for k, x in self._results.items() if k.split(" at ")[0] in trials}
+                return
+            warnings.warn(
+                f"The checkpoint {self._path} is from another version of hhjax or JAX, and its derivatives "
+                "now come out otherwise. The run goes on from them: choose another path to start afresh.",
+                CalibrationWarning,
+                stacklevel=2,
+            )
 
     def _read(self, path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         try:

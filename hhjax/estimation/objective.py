@@ -78,6 +78,13 @@ class Simulator:
         """Whether the moments need no simulated households."""
         return not solver_of(self.model).simulates(self.model, self.summary)
 
+    def redrawn(self, step: int) -> "Simulator":
+        """Under the seed that is `step` further on, with all else that chance decides drawn anew."""
+        seed = (self.seed + step) % 2**32
+        return replace(
+            self, seed=seed, initial=solver_of(self.model).redeal(self.model, self.n, self.initial, seed)
+        )
+
     def model_at(self, vector: Vector) -> Model:
         return self.model.replace(**self.free.unflatten(vector))
 
