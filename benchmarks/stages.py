@@ -19,7 +19,7 @@ from hhjax.engine.marriage import outside_options
 from hhjax.engine.problem import Period
 from hhjax.engine.tables import tables_at
 from hhjax.engine.tabulation import tabulate_all
-from hhjax.engine.values import as_members, solve_values
+from hhjax.engine.values import as_channels, as_members, solve_values
 from hhjax.numerics.interpolation import as_column, pick
 
 PERIODS, CELL = 20, 6
@@ -47,15 +47,14 @@ def machine():
 
 def choices(status, model, t, tables, expected):
     problem = Period(model, t, CELL).problems[status]
-    future = discounted(problem, expected)
-    channels = solve_values(problem, tables_at(tables, t)[status], future, 0.0)
-    return jnp.stack(as_members(as_column(problem.weights, future[0]), channels))
+    mu = as_column(problem.weights, expected[0])
+    future = as_channels(mu, discounted(problem, expected))
+    return jnp.stack(as_members(mu, solve_values(problem, tables_at(tables, t)[status], future, 0.0)))
 
 
 def bargaining(model, t, values):
     period, singles = Period(model, t, CELL), {s: x[0] for s, x in values.items() if s != "married"}
-    outside = jnp.stack(jnp.broadcast_arrays(*outside_options(period, singles, period.main.grid())))[:, None]
-    return value_of_entering_married(period.main, values["married"] - outside, outside, 0.0)
+    return value_of_entering_married(period.main, values["married"], outside_options(period, singles)[1], 0.0)
 
 
 def expectations(model, t, values):

@@ -1,6 +1,7 @@
 """Evaluating a solution at the states a user asks for."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -17,9 +18,10 @@ from hhjax.engine.devices import read_slot
 from hhjax.engine.diagnosis import LARGER_UNITS, PAST_THE_CAP
 from hhjax.engine.flatness import REMEDY, are_too_many, is_too_flat
 from hhjax.engine.forward import chunk_size
-from hhjax.engine.marriage import marriage_of, outside_options, surplus_at
+from hhjax.engine.levels import people_in
+from hhjax.engine.marriage import marriage_of, over_divorce, surplus_at, values_of_staying
 from hhjax.engine.policy import decide, describe, make_policy, weigh_all, worth_of
-from hhjax.engine.problem import Period, Problem, cell_shape
+from hhjax.engine.problem import Period, Problem, States, cell_shape
 from hhjax.engine.records import in_debt, too_rich
 from hhjax.engine.tables import Tables, tables_at
 from hhjax.errors import InputError, NumericalError, unknown
@@ -29,6 +31,8 @@ from hhjax.household.choice import choose
 from hhjax.numerics.curves import interpolate_curve
 from hhjax.numerics.interpolation import take
 from hhjax.numerics.tracing import is_traced, known
+
+_Answers = tuple[dict[str, Array], Array, Array]
 
 
 def problem_of(model: Model, status: str | None) -> Problem:
@@ -69,6 +73,28 @@ def cell_number(problem: Problem, values: Mapping[str, Any]) -> Any:
     return number
 
 
+def _spouses(
+    period: Period, outlook: Outlook, states: States, mu: Array, worth: Array
+) -> tuple[dict[str, Array], Array]:
+    """Each spouse's value and surplus, how they bargain, and where rounding spoils the values."""
+    assert outlook.surplus is not None
+    marriage, weights = marriage_of(period), period.main.weights
+    inside = jnp.clip(mu, weights[0], weights[-1])[None]
+    at_mu = lambda rows: jnp.stack([interpolate_curve(weights, x, inside)[0] for x in rows])
+    stored = surplus_at(period.main, outlook.surplus, states)
+    surplus = over_divorce(period, stored, states)
+    outcome = bargain(marriage.commitment, weights, surplus[0], surplus[1], mu, marriage.nash_power)
+    values = at_mu(values_of_staying(period, outlook.surplus, outlook.single_values, states))
+    # Of a surplus that was stored in float32 and interpolated in the working precision.
+    rounding = (1e-7 + 8 * jnp.finfo(values.dtype).eps) * jnp.abs(at_mu(stored))
+    is_rounded = jnp.any(rounding > 0.01 * worth[None] + 1e-3 * jnp.abs(values), axis=0)
+    V_w, V_m = values if outlook.outside_level is None else values + outlook.outside_level[:, None]
+    found = dict(zip(("S_w", "S_m"), at_mu(surplus), strict=True))
+    found |= {"V_w": V_w, "V_m": V_m, "V": mu * V_w + (1 - mu) * V_m}
+    found |= {"mu_post": jnp.where(outcome.together, outcome.mu, mu), "divorce": 1.0 - outcome.together}
+    return found, is_rounded
+
+
 @partial(jax.jit, static_argnames="status")
 def _evaluate(
     model: Model,
@@ -78,13 +104,13 @@ def _evaluate(
     cell: Array,
     chunks: dict[str, Array],
     status: str,
-) -> tuple[dict[str, Array], Array]:
-    """The answers, and where marginal utility is too small for them."""
+) -> _Answers:
+    """The answers, where marginal utility is too small for them, and where rounding spoils the values."""
     period = Period(model, t, cell)
     problem = period.problems[status]
     policy = make_policy(problem, tables_at(tables, t)[status], outlook.continuation[status])
 
-    def one_chunk(values: dict[str, Array]) -> tuple[dict[str, Array], Array]:
+    def one_chunk(values: dict[str, Array]) -> _Answers:
         states = problem.held({name: values[name] for name in problem.axes})
         mu = values.get("mu", jnp.ones_like(states[problem.asset]))
         if problem.household.taste_shock is None:
@@ -95,30 +121,14 @@ def _evaluate(
             choice = choose(every.plan.value, problem.household.taste_shock)
             best = jax.tree.map(lambda x: take(x, jnp.argmax(every.plan.value, axis=0)[None])[0], every)
             result = {"V": choice.value, "probabilities": choice.probabilities.T}
-        if outlook.level is not None:
-            result["V"] += outlook.level
         result |= describe(policy, states, mu, best)
+        worth, is_rounded = worth_of(policy, states, mu, best), jnp.zeros(mu.shape, bool)
         if status == MARRIED:
-            assert outlook.surplus is not None
-            marriage, surplus = marriage_of(period), surplus_at(problem, outlook.surplus, states)
-            outcome = bargain(
-                marriage.commitment, problem.weights, surplus[0], surplus[1], mu, marriage.nash_power
-            )
-            inside = jnp.clip(mu, problem.weights[0], problem.weights[-1])[None]
-            outside = outside_options(period, outlook.single_values, states)
-            V_w, V_m = (
-                x + interpolate_curve(problem.weights, S, inside)[0]
-                for x, S in zip(outside, surplus, strict=True)
-            )
-            result |= {"S_w": V_w - outside[0], "S_m": V_m - outside[1]}
-            if outlook.outside_level is not None:
-                V_w, V_m = V_w + outlook.outside_level, V_m + outlook.outside_level
-            result |= {"V_w": V_w, "V_m": V_m, "V": mu * V_w + (1 - mu) * V_m}
-            result |= {
-                "mu_post": jnp.where(outcome.together, outcome.mu, mu),
-                "divorce": 1.0 - outcome.together,
-            }
-        return result, is_too_flat(problem, best.plan, worth_of(policy, states, mu, best))
+            of_spouses, is_rounded = _spouses(period, outlook, states, mu, worth)
+            result |= of_spouses
+        elif outlook.level is not None:
+            result["V"] += outlook.level[people_in(status)[0]]
+        return result, is_too_flat(problem, best.plan, worth), is_rounded
 
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(one_chunk, chunks))
 
@@ -147,7 +157,7 @@ def evaluate_at(
     chunk = min(1 << chunk_size(model).bit_length() - 1, 256)
     padded = chunk << (-(-longest // chunk) - 1).bit_length()
     positions = np.zeros(size, np.int32)
-    answers: list[tuple[dict[str, Array], Array]] = []
+    answers: list[_Answers] = []
     if not is_traced(tables):
         tables = jax.device_get(tables)
     for period, cell, members in groups:
@@ -161,8 +171,15 @@ def evaluate_at(
         )
     xp = jnp if is_traced(answers) else np
     in_order = lambda *x: xp.concatenate(x)[positions].reshape(shape + x[0].shape[1:])
-    result, too_flat = jax.tree.map(in_order, *answers)
+    result, too_flat, is_rounded = jax.tree.map(in_order, *answers)
     _check_answers(result, too_flat, states, shape)
+    if np.any(known(is_rounded)):
+        warnings.warn(
+            "At some of these states a spouse would be so much worse off single that V, V_w and V_m are "
+            "spoilt by rounding. The other results hold. Give singles a floor on their income.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
     return jax.device_put(result) if xp is np else result
 
 

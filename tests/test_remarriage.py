@@ -44,6 +44,16 @@ def test_the_reference_profiles(panel):
     assert_allclose(found["c_w"], expected["c_w_mean"], rtol=0.005)
 
 
+@pytest.mark.slow
+def test_a_cost_that_rules_out_divorce_may_be_any_size():
+    married = lambda chi: hhjax.simulate(hhjax.solve(MODEL.replace(chi=chi)), n=N, initial={"married": 0})[
+        "married"
+    ]
+    enough = np.asarray(married(50.0))
+    assert 0.1 < enough.mean() < 0.9 and np.all(np.diff(enough, axis=1) >= 0)
+    assert_array_equal(married(1e8), enough)
+
+
 def test_a_woman_of_an_unequal_pair_lives_up_to_her_value():
     solution = hhjax.solve(UNEQUAL)
     frame = hhjax.simulate(solution, n=N).to_frame()

@@ -187,8 +187,9 @@ def test_a_large_level_of_utility_does_not_spoil_32_bits():
 NEAR_LOG = hhjax.models.Remarriage(T=40, rho_w=1.02, rho_m=1.02, Y_w=0.8)
 
 
-def test_nor_does_it_spoil_a_couples_gains_from_marriage():
-    model = NEAR_LOG.with_grids(A=20, psi=7, mu=5, psi_bargaining=13, quadrature=3)
+@pytest.mark.parametrize("rho_m", [1.02, 2.0])
+def test_nor_does_it_spoil_a_couples_gains_from_marriage(rho_m):
+    model = NEAR_LOG.replace(rho_m=rho_m).with_grids(A=20, psi=7, mu=5, psi_bargaining=13, quadrature=3)
     states = {"t": 0, "A": np.array([1.0, 3, 6])}
 
     def answers():
@@ -200,10 +201,11 @@ def test_nor_does_it_spoil_a_couples_gains_from_marriage():
     couple, single = answers()
     with jax.enable_x64(False):
         rounded_couple, rounded_single = answers()
-    assert couple["V"].max() < -1000
+    assert couple["V_w"].max() < -1000
     assert_allclose(rounded_single["V"], single["V"], rtol=1e-6)
+    # The couple's tables mix their utilities, so his value has the rounding of hers.
     for name in ("V", "V_w", "V_m"):
-        assert_allclose(rounded_couple[name], couple[name], rtol=1e-6)
+        assert_allclose(rounded_couple[name], couple[name], atol=1e-6 * np.abs(couple["V_w"]).max())
     # 32 bits hold a value near -1,000 to 1e-4. A difference must do better.
     for name in ("S_w", "S_m"):
         assert_allclose(rounded_couple[name], couple[name], atol=5e-5)

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 from hhjax.declaration.formulas import evaluate, per_member
 from hhjax.engine.marriage import marriage_of
 from hhjax.engine.problem import Period, Problem
-from hhjax.engine.values import Channels, as_channels
 from hhjax.household.bargaining import surpluses_kept
 from hhjax.household.expectation import PRECISION, expect, transition_matrix
 from hhjax.numerics.columns import column_by_column
@@ -45,17 +44,24 @@ def _shock_matrix(problem: Problem, name: str, nodes: Array) -> Array:
 
 
 def value_of_entering_married(
-    couple: Problem, surplus: Members, outside: Members, bandwidth: Array | None
+    couple: Problem, staying: Members, outside: Members, bandwidth: Array | None
 ) -> Members:
-    """Each spouse's value before bargaining, and before the shock to the resolved state."""
-    marriage = marriage_of(couple.period)
-    name = _resolved(couple)
+    """Each spouse's value before bargaining, and before the shock to the resolved state.
+
+    It is the outside option and the surplus that bargaining leaves. But 32 bits would lose the value of
+    `staying` in that sum if the option is far worse, so there a spouse who is sure to gain starts from it.
+    """
+    marriage, name = marriage_of(couple.period), _resolved(couple)
+    surplus, careful = staying - outside, staying.dtype == jnp.float32
 
     def gains(S_w: Float[Array, "mu *batch"], S_m: Float[Array, "mu *batch"]) -> list[Array]:
         return surpluses_kept(marriage.commitment, couple.weights, S_w, S_m, marriage.nash_power, bandwidth)
 
     if name is None:
-        return outside + jnp.stack(gains(*surplus.reshape(*surplus.shape[:2], -1))).reshape(surplus.shape)
+        kept = jnp.stack(gains(*surplus.reshape(*surplus.shape[:2], -1))).reshape(surplus.shape)
+        return (
+            jnp.where(surplus > 0, staying + (kept - surplus), outside + kept) if careful else outside + kept
+        )
 
     # The surplus is smooth in this state, but what bargaining makes of it is not.
     nodes, axis = couple.nodes[name], 2 + couple.axes.index(name)
@@ -70,8 +76,11 @@ def value_of_entering_married(
             )
 
         refined = [refine(rows) for rows in coarse]
-        kept = stage(gains(*(rows.reshape(len(rows), -1) for rows in refined)))
-        return jnp.stack([expect(shock, x.reshape(refined[0].shape), 1) for x in kept])
+        kept = gains(*(rows.reshape(len(rows), -1) for rows in refined))
+        if careful:
+            sure = stage(jnp.all(coarse > 0, axis=2, keepdims=True))
+            kept = [x - jnp.where(sure[k], refined[k], 0).reshape(x.shape) for k, x in enumerate(kept)]
+        return jnp.stack([expect(shock, x.reshape(refined[0].shape), 1) for x in stage(kept)])
 
     columns = jnp.moveaxis(surplus, axis, 2)
     width = divisor_near(
@@ -82,6 +91,12 @@ def value_of_entering_married(
     gain = jnp.moveaxis(gain, 0, 3).reshape(columns.shape)
     if outside.shape[axis] > 1:
         outside = expect(_shock_matrix(couple, name, nodes), outside, axis)
+    if careful:
+        spread = total(
+            [w[:, None] * jnp.eye(len(nodes))[between.start + k] for k, w in enumerate(between.weights)]
+        )
+        unmoved = expect(jnp.matmul(shock, spread, precision=PRECISION), staying, axis)
+        outside = jnp.where(jnp.all(surplus > 0, axis=axis, keepdims=True), unmoved, outside)
     return outside + jnp.moveaxis(gain, 2, axis)
 
 
@@ -129,8 +144,8 @@ def chance_of_surviving(period: Period) -> Float[Array, ""]:
     return jnp.where(period.t == period.economy.periods - 1, 0, period.economy.survival)
 
 
-def discounted(problem: Problem, expected: Members) -> Channels:
-    """The value of each level of savings and end-of-period state, allowing for death."""
+def discounted(problem: Problem, expected: Members) -> list[Float[Array, "mu *states"]]:
+    """Each member's value of each level of savings and end-of-period state, allowing for death."""
     economy, bequest = problem.period.economy, problem.household.bequest
     survival = chance_of_surviving(problem.period)
     each = list(survival * expected)
@@ -138,4 +153,4 @@ def discounted(problem: Problem, expected: Members) -> Channels:
         savings = problem.savings.reshape(-1, *(1,) * len(problem.active))
         left = per_member(bequest, problem.fixed | {"savings": savings}, problem.members)
         each = [x + jnp.where(survival < 1, (1 - survival) * b, 0) for x, b in zip(each, left, strict=True)]
-    return as_channels(as_column(problem.weights, each[0]), [economy.discount * x for x in each])
+    return [economy.discount * x for x in each]

@@ -3,13 +3,22 @@
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from hhjax.declaration.economy import SEXES, Marriage, in_couple
 from hhjax.declaration.formulas import evaluate, per_member
 from hhjax.engine.problem import Period, Problem, States
 from hhjax.numerics.curves import curve, slopes
-from hhjax.numerics.interpolation import at_node, cubic_stencil, interpolate, linear_stencil, pick
+from hhjax.numerics.interpolation import (
+    at_node,
+    cubic_stencil,
+    interpolate,
+    linear_stencil,
+    locate,
+    pick,
+    takes,
+)
 from hhjax.numerics.staging import stage
 
 
@@ -50,13 +59,19 @@ def value_at(problem: Problem, values: Float[Array, "1 *states"], states: States
     return curve(line.weights[1], level[0], level[1], rise[0] * width, rise[1] * width)
 
 
-def outside_options(period: Period, values: Mapping[str, Array], states: States) -> list[Array]:
-    """Each spouse's value of divorcing from the couple's `states`, given the singles' values."""
+def values_apart(period: Period, values: Mapping[str, Array], states: States) -> list[Array]:
+    """Each spouse's value as a single after the couple's `states`, before any cost of divorce."""
     apart = after_divorce(period, states)
-    return [
-        value_at(single, values[single.status], apart[sex]) - cost
-        for (sex, single), cost in zip(singles_of(period).items(), divorce_costs(period, states), strict=True)
-    ]
+    return [value_at(single, values[single.status], apart[sex]) for sex, single in singles_of(period).items()]
+
+
+def outside_options(period: Period, values: Mapping[str, Array]) -> tuple[Array, Array]:
+    """On the couple's grid, with an axis for mu: `values_apart`, and the same less the cost of divorce."""
+    grid = period.main.grid()
+    apart = values_apart(period, values, grid)
+    net = [x - cost for x, cost in zip(apart, divorce_costs(period, grid), strict=True)]
+    both = lambda each: jnp.stack(jnp.broadcast_arrays(*each))[:, None]
+    return both(apart), both(net)
 
 
 def surplus_at(couple: Problem, surplus: Array, states: States) -> Float[Array, "2 mu *points"]:
@@ -72,3 +87,38 @@ def surplus_at(couple: Problem, surplus: Array, states: States) -> Float[Array, 
     rows = stage(interpolate(surplus.reshape(*surplus.shape[:-2], -1), where))
     rows = rows.reshape(*rows.shape[:-1], *surplus.shape[-2:])
     return stage(jnp.moveaxis(rows, (-2, -1), (0, 1)))
+
+
+def over_divorce(period: Period, surplus: Float[Array, "2 mu *points"], states: States) -> list[Array]:
+    """What each spouse bargains with: a stored surplus and the cost of divorce."""
+    couple = period.main
+    costs = divorce_costs(period, couple.grid())
+    if any(cost.ndim for cost in costs):
+        # From the nodes, as off them a formula such as sqrt(A) need not have a finite value and slope.
+        table = jnp.stack([jnp.broadcast_to(cost, couple.shape[1:]) for cost in costs], axis=-1)
+        costs = list(surplus_at(couple, table[..., None], states))
+    return [S + cost for S, cost in zip(surplus, costs, strict=True)]
+
+
+def values_of_staying(
+    period: Period, surplus: Array, single_values: Mapping[str, Array], states: States
+) -> Float[Array, "2 mu points"]:
+    """Each spouse's own value at every weight, shape-preserving in assets.
+
+    Between nodes the surplus would not do: it bends as sharply as a poor single's value, and this does not.
+    """
+    couple = period.main
+    nodes, assets = couple.asset_nodes, states[couple.asset]
+    cell = locate(nodes, assets)
+    first = jnp.clip(cell - 1, 0, len(nodes) - 4)
+    around = pick(nodes, first[None] + jnp.arange(4, dtype=jnp.int32)[:, None])
+
+    def on_node(assets: Array) -> Array:
+        there = states | {couple.asset: assets}
+        apart = jnp.stack(values_apart(period, single_values, there))
+        return apart[:, None] + surplus_at(couple, surplus, there)
+
+    values = lax.map(on_node, around)
+    around, inner = around[:, None, None], (cell - first)[None, None, None]
+    (x0, x1), (y0, y1), (s0, s1) = (takes(z, inner, 2) for z in (around, values, slopes(around, values)))
+    return curve((assets[None, None, None] - x0) / (x1 - x0), y0, y1, s0 * (x1 - x0), s1 * (x1 - x0))[0]

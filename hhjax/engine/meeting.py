@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from hhjax.declaration.economy import SEXES, Meeting, in_couple
 from hhjax.declaration.formulas import arguments, evaluate
 from hhjax.engine.continuation import Members, rule
-from hhjax.engine.marriage import marriage_of, outside_options, singles_of, surplus_at, value_at
+from hhjax.engine.marriage import marriage_of, singles_of, surplus_at, value_at, values_apart
 from hhjax.engine.problem import Period, States
 from hhjax.household.bargaining import Bargain, nash_bargain
 from hhjax.numerics.quadrature import dense_normal, product_rule
@@ -56,11 +56,11 @@ def court(
     states |= {in_couple(k, s, couple.nodes): people[s][k] for s in SEXES[::-1] for k in singles[s].nodes}
     states |= couple.held({name: draw(formula) for name, formula in meeting.couple.items()})
 
-    # A stored surplus is over divorcing, with its split of assets and its cost.
-    over_divorce = surplus_at(couple, surplus, states)
+    # A stored surplus is over living apart with the split of assets that a divorce makes.
+    over_split = surplus_at(couple, surplus, states)
     alone = [value_at(singles[s], single_values[singles[s].status], people[s]) for s in SEXES]
-    shifts = stage(jnp.stack(outside_options(period, single_values, states)) - jnp.stack(alone))
-    S_w, S_m = stage(jnp.unstack(over_divorce + shifts[:, None]))
+    shifts = stage(jnp.stack(values_apart(period, single_values, states)) - jnp.stack(alone))
+    S_w, S_m = stage(jnp.unstack(over_split + shifts[:, None]))
     return Courtship(states, nash_bargain(couple.weights, S_w, S_m, marriage_of(period).nash_power))
 
 

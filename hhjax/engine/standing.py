@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
 from hhjax.engine.draws import Draws
-from hhjax.engine.marriage import after_divorce, divorce_costs, marriage_of, surplus_at
+from hhjax.engine.marriage import after_divorce, marriage_of, over_divorce, surplus_at
 from hhjax.engine.meeting import chance_of_meeting, court, meeting_of
 from hhjax.engine.population import Start
 from hhjax.engine.problem import Period, States
@@ -114,12 +114,12 @@ def _renegotiate(period: Period, surplus: Array, lives: Lives, nash_at_first: bo
     """Bargaining from the weight that a couple brings, or in period 0 over whether it forms."""
     couple, marriage = period.main, marriage_of(period)
     states = lives.states[couple.status]
-    S_w, S_m = surplus_at(couple, surplus, states)
+    gains = surplus_at(couple, surplus, states)
+    S_w, S_m = over_divorce(period, gains, states)
     outcome = stage(bargain(marriage.commitment, couple.weights, S_w, S_m, lives.mu, marriage.nash_power))
     if not nash_at_first:
         return outcome
     # A couple that fails to form pays no cost of divorce.
-    gains = [S - cost for S, cost in zip((S_w, S_m), divorce_costs(period, states), strict=True)]
     first = when(period.t == 0, lambda: nash_bargain(couple.weights, gains[0], gains[1], marriage.nash_power))
     return jax.tree.map(lambda a, b: jnp.where(period.t == 0, a, b), first, outcome)
 
