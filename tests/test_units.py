@@ -187,6 +187,7 @@ def test_a_large_level_of_utility_does_not_spoil_32_bits():
 NEAR_LOG = hhjax.models.Remarriage(T=40, rho_w=1.02, rho_m=1.02, Y_w=0.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho_m", [1.02, 2.0])
 def test_nor_does_it_spoil_a_couples_gains_from_marriage(rho_m):
     model = NEAR_LOG.replace(rho_m=rho_m).with_grids(A=20, psi=7, mu=5, psi_bargaining=13, quadrature=3)

@@ -102,6 +102,9 @@ class Walker(BufferStock):
     x: float = 1.0
     y: float = 1.0
 
+    def moments(self, panel):
+        return dict.fromkeys(["floor", "length", "steps"], 0.0)
+
 
 def stand_in(monkeypatch, **on_coarse_grids):
     """Let the valley stand in for the model's moments, and return its targets."""
