@@ -4,7 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from hhjax.declaration.formulas import evaluate, per_member
 from hhjax.engine.marriage import marriage_of
@@ -14,7 +14,7 @@ from hhjax.household.expectation import PRECISION, expect, transition_matrix
 from hhjax.numerics.columns import column_by_column
 from hhjax.numerics.curves import interpolate_curve
 from hhjax.numerics.grids import subdivide
-from hhjax.numerics.interpolation import as_column, cubic_stencil, total
+from hhjax.numerics.interpolation import as_column, as_matrix, cubic_stencil, total
 from hhjax.numerics.quadrature import Rule, dense_normal, gauss_hermite, product_rule
 from hhjax.numerics.staging import block_elements, divisor_near, stage
 
@@ -59,9 +59,9 @@ def value_of_entering_married(
 
     if name is None:
         kept = jnp.stack(gains(*surplus.reshape(*surplus.shape[:2], -1))).reshape(surplus.shape)
-        return (
-            jnp.where(surplus > 0, staying + (kept - surplus), outside + kept) if careful else outside + kept
-        )
+        if not careful:
+            return outside + kept
+        return jnp.where(surplus > 0, staying + (kept - surplus), outside + kept)
 
     # The surplus is smooth in this state, but what bargaining makes of it is not.
     nodes, axis = couple.nodes[name], 2 + couple.axes.index(name)
@@ -69,7 +69,7 @@ def value_of_entering_married(
     fine = subdivide(nodes, max(splits, 1))
     between, shock = cubic_stencil(nodes, fine), _shock_matrix(couple, name, fine)
 
-    def block(coarse: Float[Array, "2 mu nodes batch"]) -> Array:
+    def block(coarse: Float[Array, "2 mu nodes batch"], sure: Bool[Array, "2 mu 1 batch"] | None) -> Array:
         def refine(rows: Array) -> Array:
             return stage(
                 total([w[None, :, None] * rows[:, between.start + k] for k, w in enumerate(between.weights)])
@@ -77,27 +77,28 @@ def value_of_entering_married(
 
         refined = [refine(rows) for rows in coarse]
         kept = gains(*(rows.reshape(len(rows), -1) for rows in refined))
-        if careful:
-            sure = stage(jnp.all(coarse > 0, axis=2, keepdims=True))
+        if sure is not None:
             kept = [x - jnp.where(sure[k], refined[k], 0).reshape(x.shape) for k, x in enumerate(kept)]
         return jnp.stack([expect(shock, x.reshape(refined[0].shape), 1) for x in stage(kept)])
+
+    def gain_and_sure(coarse: Float[Array, "2 mu nodes batch"]) -> tuple[Array, Array | None]:
+        # Decided here alone, as XLA may round a surplus that it works out twice to either side of zero.
+        sure = stage(jnp.all(coarse > 0, axis=2, keepdims=True)) if careful else None
+        return column_by_column(lambda: block(coarse, sure)), sure
 
     columns = jnp.moveaxis(surplus, axis, 2)
     width = divisor_near(
         math.prod(columns.shape[3:]), 2 * block_elements() // (len(fine) * len(couple.weights))
     )
     blocks = jnp.moveaxis(columns.reshape(*columns.shape[:3], -1, width), 3, 0)
-    gain = jax.lax.map(lambda coarse: column_by_column(lambda: block(coarse)), blocks)
-    gain = jnp.moveaxis(gain, 0, 3).reshape(columns.shape)
+    whole = lambda x: jnp.moveaxis(x, 0, 3).reshape(*x.shape[1:4], *columns.shape[3:])
+    gain, sure = jax.tree.map(lambda x: jnp.moveaxis(whole(x), 2, axis), jax.lax.map(gain_and_sure, blocks))
     if outside.shape[axis] > 1:
         outside = expect(_shock_matrix(couple, name, nodes), outside, axis)
     if careful:
-        spread = total(
-            [w[:, None] * jnp.eye(len(nodes))[between.start + k] for k, w in enumerate(between.weights)]
-        )
-        unmoved = expect(jnp.matmul(shock, spread, precision=PRECISION), staying, axis)
-        outside = jnp.where(jnp.all(surplus > 0, axis=axis, keepdims=True), unmoved, outside)
-    return outside + jnp.moveaxis(gain, 2, axis)
+        from_coarse = jnp.matmul(shock, as_matrix(between, len(nodes)), precision=PRECISION)
+        outside = jnp.where(sure, expect(from_coarse, staying, axis), outside)
+    return outside + gain
 
 
 def _asset_shocks(problem: Problem) -> tuple[dict[str, Array], Float[Array, "draws 1"]]:
