@@ -32,8 +32,7 @@ def has_level(period: Period) -> bool:
 
     Finding a level also takes passes over a couple's many states, and 64 bits can do without.
     """
-    grows = any(problem.household.assets.growth is not None for problem in period.problems.values())
-    return period.economy.marriage is None or (precision() == 32 and not grows)
+    return period.economy.marriage is None or (precision() == 32 and not period.growing)
 
 
 def common_part(values: Mapping[str, list[Array]]) -> Level:

@@ -58,6 +58,11 @@ class Period:
         """The couple, or the only kind of household."""
         return next(iter(self.problems.values()))
 
+    @property
+    def growing(self) -> list["Problem"]:
+        """The kinds of household whose assets declare a `growth`."""
+        return [problem for problem in self.problems.values() if problem.household.assets.growth is not None]
+
     # Not cached: one that was first asked for inside a loop would leak that loop's tracers.
     @property
     def previous(self) -> "Period":

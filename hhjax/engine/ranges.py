@@ -31,9 +31,8 @@ _seen: set[Any] = set()
 def _extremes(model: Model) -> dict[str, Float[Array, " 2"]]:
     """In period 0, for the first cell of types."""
     period, found = Period(model, 0, 0), {}
-    growing = [x for x in period.problems.values() if x.household.assets.growth is not None]
-    if growing:
-        found["growth"] = jnp.concatenate([growth_factors(x).ravel() for x in growing])
+    if period.growing:
+        found["growth"] = jnp.concatenate([growth_factors(x).ravel() for x in period.growing])
     if marriage := period.economy.marriage:
         if callable(marriage.share_w):
             found["share_w"] = evaluate(marriage.share_w, period.main.variables(period.main.grid()))

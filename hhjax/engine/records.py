@@ -103,8 +103,7 @@ def column_names(period: Period) -> list[str]:
 
 def has_growth(period: Period) -> bool:
     """Whether the panel gets the column `growth`. A declaration's own variable keeps that name."""
-    grows = any(problem.household.assets.growth is not None for problem in period.problems.values())
-    return grows and "growth" not in period.main.columns
+    return bool(period.growing) and "growth" not in period.main.columns
 
 
 def choice_columns(period: Period) -> dict[str, Array]:

@@ -58,6 +58,11 @@ class Journal:
             self._write()
         return np.array(self._results[key])
 
+    def _entries(self, kinds: Collection[str]) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        """The kind, point and result of each evaluation of these `kinds`, oldest first."""
+        parts = ((*key.split(" at "), held) for key, held in self._results.items())
+        return [(what, np.array(json.loads(at)), np.array(held)) for what, at, held in parts if what in kinds]
+
     def verify(self, evaluators: Mapping[str, Callable[[np.ndarray], Any]], names: Sequence[str]) -> bool:
         """Unless the code is known to be the same, refuse a record whose last trial now comes out otherwise.
 
@@ -66,8 +71,7 @@ class Journal:
         """
         if not self._results or (self._makers["code"] and self._makers == self._stored_makers):
             return False
-        trials = [(*key.split(" at "), held) for key, held in self._results.items()]
-        trials = [trial for trial in trials if trial[0] in evaluators and np.isfinite(trial[2]).all()]
+        trials = [trial for trial in self._entries(evaluators) if np.isfinite(trial[2]).all()]
         if not trials:
             return False
         share = _BEYOND_ROUNDING[precision()]
@@ -75,7 +79,7 @@ class Journal:
         # Rounding can tip one trial over a step of the objective, so the one before it must differ too.
         for what, point, held in reversed(trials[-2:]):
             try:
-                found = np.asarray(evaluators[what](np.array(json.loads(point))), float)
+                found = np.asarray(evaluators[what](point), float)
             except NumericalError:
                 found = np.full(len(held), np.nan)
             gaps = np.nan_to_num(np.abs(found - held) / allowed, nan=np.inf)
@@ -104,9 +108,8 @@ class Journal:
 
         An edit can leave every moment as it was, as one from a comparison to `share_below` does.
         """
-        for key in [key for key in self._results if key.startswith(f"{kind} at ")][-1:]:
-            held = np.array(self._results[key])
-            found = np.asarray(compute(np.array(json.loads(key.split(" at ")[1]))), float)
+        for _, point, held in self._entries([kind])[-1:]:
+            found = np.asarray(compute(point), float)
             allowed = _BEYOND_ROUNDING[precision()] * np.abs(np.nan_to_num(held)).max(axis=-1, keepdims=True)
             if np.all(np.isclose(found, held, 0, allowed + 1e-12, equal_nan=True)):
                 return
