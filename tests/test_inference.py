@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import hhjax
 from hhjax.estimation.inference import identification, sandwich, weaknesses
@@ -50,6 +51,23 @@ def test_the_j_test_has_its_size_though_few_runs_measure_the_simulation_noise(mo
         runs = rng.normal(0, noise**0.5, (30, moments))
         gaps, runs = rng.normal(0, (1 + noise) ** 0.5, moments), (runs - runs.mean(axis=0)) / 29**0.5
         result = sandwich(estimates, gaps, jacobian, np.eye(moments), np.eye(moments), 0.95, runs)
+        rejected.append(result.j_pvalue < 0.05)
+    assert 0.025 < np.mean(rejected) < 0.075
+
+
+@pytest.mark.parametrize(("moments", "clusters", "noise"), [(39, 5000, 0), (20, 60, 0), (39, 100, 0.5)])
+def test_the_j_test_has_its_size_with_a_bootstraps_covariance(moments, clusters, noise):
+    """Taking that covariance as known rejects 12 to 39% of these true models."""
+    rng, rejected = np.random.default_rng(0), []
+    estimates, jacobian = pd.Series([0.0, 0.0]), pd.DataFrame(rng.normal(size=(moments, 2)))
+    marked = hhjax.bootstrap(pd.Series(np.arange(clusters)), lambda _: {"m": 0}).covariance
+    degrees = marked.attrs["degrees_of_freedom"]
+    for _ in range(600):
+        of_sample = stats.wishart.rvs(clusters - 1, np.eye(moments) / (clusters - 1), random_state=rng)
+        data = stats.wishart.rvs(499, of_sample / 499, random_state=rng)
+        runs = rng.normal(0, noise**0.5, (30, moments))
+        gaps, runs = rng.normal(0, (1 + noise) ** 0.5, moments), (runs - runs.mean(axis=0)) / 29**0.5
+        result = sandwich(estimates, gaps, jacobian, np.eye(moments), data, 0.95, runs, degrees)
         rejected.append(result.j_pvalue < 0.05)
     assert 0.025 < np.mean(rejected) < 0.075
 

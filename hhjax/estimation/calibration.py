@@ -19,7 +19,7 @@ from hhjax.estimation.descent import descend
 from hhjax.estimation.fingerprints import code_behind, fingerprint
 from hhjax.estimation.fit import Fit
 from hhjax.estimation.free import Free, Vector, free_parameters
-from hhjax.estimation.inference import weaknesses
+from hhjax.estimation.inference import degrees_of, weaknesses
 from hhjax.estimation.journal import Journal
 from hhjax.estimation.moments import check_targets_exist
 from hhjax.estimation.objective import Simulator
@@ -240,7 +240,7 @@ def calibrate(
         raise InputError("calibrate cannot run under jit, vmap or grad; hhjax.moments can.")
     check_search(optimiser, tolerance)
     table, chosen = as_targets(targets), free_parameters(model, free, bounds)
-    data = data_covariance(table, covariance)
+    data, degrees = data_covariance(table, covariance), degrees_of(covariance)
     weighting, max_steps = weight_matrix(table, weights, data), check_count("max_steps", max_steps, 0)
     n, seed = solver.population(model, n, initial).size, check_count("seed", seed, 0)
     check_targets_exist(model, table.index, n, initial, summary)
@@ -312,6 +312,7 @@ def calibrate(
         history=pd.DataFrame(run.history),
         jacobian=pd.DataFrame(jacobian, table.index, chosen.labels),
         _covariance=data,
+        _covariance_degrees=degrees,
         _simulator=simulators[run.derivatives],
         _households=n,
         _on_bounds=sized.on_bounds(run.vector(best.point)),

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from hhjax.declaration.model import Model
 from hhjax.display import fit_card
 from hhjax.errors import CalibrationWarning, InputError, check_count, unknown
-from hhjax.estimation.inference import Inference, identification, sandwich, sensitivity
+from hhjax.estimation.inference import Inference, degrees_of, identification, sandwich, sensitivity
 from hhjax.estimation.objective import Simulator
 from hhjax.estimation.targets import Matrix, as_matrix
 from hhjax.files.export import latex_table
@@ -62,6 +62,7 @@ class Fit:
     """Where there is no `_simulator` to hold it."""
     _precision: int = field(default_factory=precision)
     _on_bounds: tuple[str, ...] = ()
+    _covariance_degrees: float = np.inf
 
     @property
     def seed(self) -> int | None:
@@ -122,11 +123,10 @@ class Fit:
         Raises:
             InputError: Naming any unidentified parameter, or constant or duplicate moment.
         """
-        data = (
-            self._covariance
-            if covariance is None
-            else as_matrix("covariance", covariance, list(self.targets.index))
-        )
+        data, degrees = self._covariance, self._covariance_degrees
+        if covariance is not None:
+            data = as_matrix("covariance", covariance, list(self.targets.index))
+            degrees = degrees_of(covariance)
         if data is None:
             raise InputError(
                 "Standard errors need the targets' covariance: pass it, as from hhjax.bootstrap, "
@@ -140,8 +140,8 @@ class Fit:
             if replications == 0 or self._simulator is None or self._simulator.is_exact
             else self._other_runs(self._simulator, check_count("replications", replications, 2))
         )
-        gaps = (self.moments - self.targets).to_numpy()
-        return sandwich(self.parameters, gaps, self.jacobian, self.weights.to_numpy(), data, level, runs)
+        gaps, weights = (self.moments - self.targets).to_numpy(), self.weights.to_numpy()
+        return sandwich(self.parameters, gaps, self.jacobian, weights, data, level, runs, degrees)
 
     def _other_runs(self, simulator: Simulator, replications: int) -> Float[np.ndarray, "runs moments"]:
         """The moments under other seeds, scaled so that their squares sum to the fit's simulation noise."""

@@ -1,7 +1,8 @@
 """Standard errors, tests and sensitivity for a minimum-distance estimate."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from scipy import stats
 
 from hhjax.errors import InputError, NumericalError
 from hhjax.estimation.targets import Matrix, dependent
+
+DEGREES = "degrees_of_freedom"
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,8 @@ class Inference:
         covariance: Of the estimates.
         j_statistic: The test of the over-identifying restrictions, valid for any weights.
         j_degrees: Its degrees of freedom: moments less parameters.
-        j_pvalue: None if there are no more moments than parameters. It allows for the error in the
-            measured simulation noise, which makes the statistic larger than a chi-squared.
+        j_pvalue: None if there are no more moments than parameters. It allows for the errors in the measured
+            simulation noise and in a bootstrap's covariance, which make the statistic exceed a chi-squared.
     """
 
     table: pd.DataFrame
@@ -37,10 +40,21 @@ class Inference:
 
 
 class Bootstrap(NamedTuple):
-    """The `targets` and `covariance` for `calibrate`."""
+    """The `targets` and `covariance` for `calibrate`.
+
+    For the J test, `covariance.attrs["degrees_of_freedom"]` says how well it is measured.
+    """
 
     moments: pd.Series
     covariance: pd.DataFrame
+
+
+def degrees_of(covariance: Any) -> float:
+    """The degrees of freedom that a user's covariance is marked with. Without any it counts as known."""
+    degrees = covariance.attrs.get(DEGREES, np.inf) if isinstance(covariance, pd.DataFrame) else np.inf
+    if not isinstance(degrees, Real) or not degrees > 0:
+        raise InputError(f"The covariance's {DEGREES} must be a positive number, not {degrees!r}.")
+    return float(degrees)
 
 
 def _missed(jacobian: pd.DataFrame, weights: Matrix) -> list[str]:
@@ -92,20 +106,25 @@ def sensitivity(jacobian: pd.DataFrame, weights: Matrix) -> pd.DataFrame:
     return pd.DataFrame(np.linalg.solve(G.T @ weights @ G, G.T @ weights), jacobian.columns, jacobian.index)
 
 
-def _j_pvalue(statistic: float, degrees: int, runs: Float[np.ndarray, "runs moments"]) -> float:
+def _j_pvalue(
+    statistic: float, degrees: int, runs: Float[np.ndarray, "runs moments"], of_data: float
+) -> float:
     """`runs` are the simulations behind part of the noise, standardised and projected as the gaps were.
 
-    The inverse of a covariance from few runs is too large. Leaving out each run in turn measures the
-    statistic's mean, and its shape is an F with the degrees of freedom of Krishnamoorthy and Yu (2004).
+    The rest is the data's covariance, on `of_data` degrees of freedom. The inverse of a covariance from few
+    draws is too large. What that adds to the statistic's mean is measured by leaving out each run in turn,
+    and is Hotelling's for the data. Its shape is an F with the degrees of Krishnamoorthy and Yu (2004).
     """
-    gram, count = runs @ runs.T, len(runs)
-    leverage = np.diag(gram)
-    if leverage.sum() < 1e-9:
+    gram, count = runs @ runs.T, max(len(runs), 2)
+    leverage, squares = np.diag(gram), np.sum(gram**2)
+    data_trace, data_squares = degrees - leverage.sum(), degrees - 2 * leverage.sum() + squares
+    data_error = data_squares + data_trace**2
+    error = (squares + leverage.sum() ** 2) / (count - 1) + data_error / of_data
+    if error < 1e-9:
         return float(stats.chi2.sf(statistic, degrees))
     left_out = leverage / np.maximum(1 - leverage * count / (count - 1), 1e-9)
-    mean = degrees + np.sum(left_out - leverage)
-    as_if = degrees * (degrees + 1) * (count - 1) / (np.sum(gram**2) + leverage.sum() ** 2)
-    below = max(as_if - degrees + 1, 3)  # an F has a mean only above 2
+    mean = degrees + np.sum(left_out - leverage) + data_error / max(of_data - data_trace - 1, 1)
+    below = max(degrees * (degrees + 1) / error - degrees + 1, 3)  # an F has a mean only above 2
     return float(stats.f.sf(statistic / mean * below / (below - 2), degrees, below))
 
 
@@ -117,6 +136,7 @@ def sandwich(
     data: Matrix,
     level: float,
     runs: Float[np.ndarray, "runs moments"] | None = None,
+    data_degrees: float = np.inf,
 ) -> Inference:
     """Inference from the gaps between model and targets, whose covariance is `data` + runs' runs."""
     runs = np.zeros((0, len(gaps))) if runs is None else runs
@@ -135,7 +155,7 @@ def sandwich(
     standardised = np.linalg.solve(lower, np.column_stack([gaps, runs.T]))
     left = (standardised - basis @ (basis.T @ standardised)).T
     statistic, degrees = float(left[0] @ left[0]), len(gaps) - len(se)
-    pvalue = _j_pvalue(statistic, degrees, left[1:]) if degrees else None
+    pvalue = _j_pvalue(statistic, degrees, left[1:], data_degrees) if degrees else None
     return Inference(
         table, pd.DataFrame(covariance, estimates.index, estimates.index), statistic, degrees, pvalue
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hhjax.errors import InputError, NumericalError, check_count, unknown
-from hhjax.estimation.inference import Bootstrap
+from hhjax.estimation.inference import DEGREES, Bootstrap
 
 Statistics = Callable[[pd.DataFrame], Mapping[str, Any]]
 
@@ -113,4 +113,7 @@ def bootstrap(
             f"These moments are not finite in a resample: {', '.join(map(str, bad))}. "
             "Too few clusters inform them."
         )
-    return Bootstrap(moments, (draws - moments).cov())
+    covariance = (draws - moments).cov()
+    # Few clusters and few resamples each add their error.
+    covariance.attrs[DEGREES] = 1 / (1 / (len(sizes) - 1) + 1 / (replications - 1))
+    return Bootstrap(moments, covariance)

@@ -83,6 +83,7 @@ def fit_parts(fit: Fit) -> tuple[Record, dict[str, Any]]:
         "titles": {name: [values.name, values.index.name] for name, values in series.items()},
         "history": list(fit.history.columns),
         "on_bounds": fit._on_bounds,
+        "covariance_degrees": fit._covariance_degrees if np.isfinite(fit._covariance_degrees) else None,
         "simulation": None,
     }
     arrays = {**series, "weights": fit.weights, "jacobian": fit.jacobian, "covariance": fit._covariance}
@@ -148,4 +149,5 @@ def restore_fit(archive: Archive, model: Model, summary: Summary | None) -> Fit:
         _seed=record["seed"],
         _precision=record["precision"],
         _on_bounds=tuple(record.get("on_bounds", ())),
+        _covariance_degrees=record.get("covariance_degrees") or np.inf,
     )

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import hhjax
 from calibration.case import TRUTH, N, calibrate
@@ -35,6 +36,22 @@ def test_simulation_noise_counts_the_dealing_of_types_to_a_users_households():
     fit.moments["skilled"] *= 100  # as if its summary had been edited since
     with pytest.warns(hhjax.CalibrationWarning, match="skilled was 300 in this fit and now comes out as 3,"):
         fit.inference(replications=2)
+
+
+def test_the_j_test_is_hotellings_for_a_covariance_from_few_draws(tmp_path):
+    names = ["young", "old", "risk"]
+    covariance = pd.DataFrame(np.diag([1e-2, 1e-2, 1e-4]), names, names)
+    covariance.attrs["degrees_of_freedom"] = 9
+    targets = {name: 1.1 * float(x) for name, x in hhjax.moments(TRUTH, n=N).items()}
+    hhjax.save(tmp_path / "fit.hhjax", calibrate(targets, covariance=covariance))
+    fit = hhjax.load(tmp_path / "fit.hhjax")
+    for result in (fit.inference(replications=0), fit.inference(covariance, replications=0)):
+        assert_allclose(result.j_pvalue, stats.f.sf(result.j_statistic, 1, 9))
+    known = fit.inference(covariance.to_numpy(), replications=0)
+    assert_allclose(known.j_pvalue, stats.chi2.sf(known.j_statistic, 1))
+    covariance.attrs["degrees_of_freedom"] = "many"
+    with pytest.raises(hhjax.InputError, match="degrees_of_freedom must be a positive number"):
+        fit.inference(covariance)
 
 
 @pytest.mark.slow
