@@ -59,6 +59,7 @@ def test_survival_must_be_a_probability(lives_on):
         Jobless(lives_on=lives_on)
 
 
+@pytest.mark.filterwarnings("ignore:The declared survival reaches 1.1")
 @pytest.mark.parametrize("name", ["lives_on", "keeps"])
 def test_later_chances_are_checked_where_a_household_meets_them(name):
     with pytest.raises(

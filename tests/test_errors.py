@@ -179,9 +179,31 @@ def growing_by(growth):
     return edited(BufferStock, "household", assets=assets)
 
 
+class Unbounded(BufferStock):
+    T: int = 3
+    beta: float = 0.9
+    alive: float = 1.0
+    top: float = 4.0
+
+    def declare(self):
+        economy = super().declare()
+        assets = replace(economy.household.assets, nodes=jnp.array([0, 1, 2, self.top]))
+        return replace(economy, survival=self.alive, household=replace(economy.household, assets=assets))
+
+
+def starting_at_indices():
+    model = edited(BufferStock, "household", states={"y": hhjax.Markov([0.5, 1, 1.5], np.eye(3))})
+    return edited(type(model), "", initial=lambda draw: {"M": 1, "y": draw.choice([0, 1], [0.5, 0.5])})
+
+
 @pytest.mark.parametrize(
     ("model", "message"),
     [
+        (lambda: Unbounded(beta=[0.9, -0.1, 0.9]), "discount reaches -0.1 in period 1, but"),
+        (lambda: Unbounded(alive=[1, 1.2, 1]), "survival reaches 1.2 in period 1, but"),
+        (lambda: Unbounded(top=[4, 4, 1.5]), "nodes reaches -0.5 in period 2, but each grid should rise"),
+        (lambda: growing_by(lambda t: 0.5 - t), "growth reaches -0.5 in period 1"),
+        (starting_at_indices, r"initial y takes the whole numbers \[0, 1\].* not their indices"),
         (lambda: growing_by(lambda z: 0.1 * z), r"growth reaches -0\.375.* standard normal"),
         (lambda: edited(Remarriage, "marriage", share_w=lambda A: A / 10), "share_w reaches 2, but"),
         (
