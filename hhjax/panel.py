@@ -1,5 +1,6 @@
 """A simulated panel, and the summaries from which moments are written."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
@@ -17,6 +18,7 @@ from hhjax.numerics.foresight import later_likelihood
 from hhjax.numerics.jumps import Stake, Statistic, with_whole_jumps
 from hhjax.numerics.quantiles import quantile, share_up_to_zero
 from hhjax.numerics.smoothing import with_slope_of
+from hhjax.numerics.tracing import is_traced
 from hhjax.smoothing import Smoothing
 
 if TYPE_CHECKING:
@@ -35,6 +37,18 @@ def _without_undefined(x: Array, weight: Array) -> tuple[Array, Array]:
     """
     undefined = (weight == 0) & ~jnp.isfinite(x)
     return jnp.where(undefined, 0, x), with_slope_of(weight, jnp.where(undefined, 0, weight))
+
+
+def _explained(found: Array) -> Array:
+    """Under a transformation nothing can be seen here, and `moments` reports what is not finite."""
+    if not is_traced(found) and np.isnan(found).any():
+        warnings.warn(
+            "This summary of the panel is NaN. Either no living household meets its condition, or a row "
+            "that counts holds a value such as the log of a negative number: leave it out with where=.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return found
 
 
 def _mean(x: Array, weight: Array) -> Scalar:
@@ -150,11 +164,11 @@ class Panel(eqx.Module):
 
         Stack columns on a leading axis to pool them, as for both spouses.
         """
-        return self._summarise(_mean, x, where, keep_lines=True)
+        return _explained(self._summarise(_mean, x, where, keep_lines=True))
 
     def variance(self, x: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The variance of `x` over the same rows as `mean`."""
-        return self._summarise(_variance, x, where, keep_lines=True)
+        return _explained(self._summarise(_variance, x, where, keep_lines=True))
 
     def quantile(self, x: ArrayLike, share: ArrayLike | list[float], where: ArrayLike = 1.0) -> Array:
         """The least `x` with at least `share` of the rows at or below it; one for each share."""
@@ -164,12 +178,12 @@ class Panel(eqx.Module):
             raise InputError(f"A quantile's share must be between 0 and 1, not {share}.")
         shares, window = jnp.asarray(share, float), jnp.asarray(self._smoothing.quantile, float)
         one = lambda share: self._summarise(partial(_quantile, share, window), x, where, keep_lines=False)
-        return jax.lax.map(one, shares.ravel()).reshape(shares.shape)
+        return _explained(jax.lax.map(one, shares.ravel()).reshape(shares.shape))
 
     def share_below(self, x: ArrayLike, threshold: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The share of rows with a continuous `x` at or below `threshold`."""
         share = partial(_share_up_to_zero, jnp.asarray(self._smoothing.quantile, float))
-        return self._summarise(share, jnp.asarray(x) - threshold, where, keep_lines=False)
+        return _explained(self._summarise(share, jnp.asarray(x) - threshold, where, keep_lines=False))
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each living household and period; NaN where a column does not apply."""

@@ -30,7 +30,9 @@ def test_a_missing_value_shows_unless_its_row_is_left_out(panel, name):
     arguments, plain = SUMMARIES[name]
     summary, logs = getattr(panel, name), jnp.log(panel["x"])
     assert_allclose(summary(logs, *arguments, where=X > 0), plain(np.log(X[X > 0])), rtol=1e-12)
-    assert np.isnan(summary(logs, *arguments))
+    for x, where in ((logs, 1), (X, X > 99)):
+        with pytest.warns(RuntimeWarning, match="summary of the panel is NaN"):
+            assert np.isnan(summary(x, *arguments, where=where))
 
 
 def test_a_missing_value_that_is_left_out_leaves_the_gradient_of_a_variance(panel):

@@ -40,7 +40,8 @@ def _ends(parts: list[Any]) -> Float[Array, " 2"]:
 
 def _extremes_in(period: Period) -> dict[str, Float[Array, " 2"]]:
     economy, problems = period.economy, period.problems.values()
-    marriage, found = economy.marriage, {"growth": [growth_factors(x) for x in period.growing]}
+    marriage = economy.marriage
+    found: dict[str, list[Any]] = {"growth": [growth_factors(x) for x in period.growing]}
     if marriage and (callable(marriage.share_w) or period.varies):
         found["share_w"] = [evaluate(marriage.share_w, period.main.variables(period.main.grid()))]
     # Building a model checks the rest in period 0.
@@ -100,7 +101,7 @@ def warn_of_formulas_out_of_range(model: Model) -> None:
     key = (structure, *map(np.shape, leaves))
     if key in _seen or is_traced(model):
         return
-    found = known(_survey(model)) if any(_survey.eval_shape(model)) else ({}, {})
+    found: Any = known(_survey(model)) if any(_survey.eval_shape(model)) else ({}, {})
     if found is not None:
         for complaint in _complaints(*found):
             warnings.warn(complaint, RuntimeWarning, stacklevel=1)

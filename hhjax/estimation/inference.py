@@ -1,7 +1,6 @@
 """Standard errors, tests and sensitivity for a minimum-distance estimate."""
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +51,7 @@ class Bootstrap(NamedTuple):
 def degrees_of(covariance: Any) -> float:
     """The degrees of freedom that a user's covariance is marked with. Without any it counts as known."""
     degrees = covariance.attrs.get(DEGREES, np.inf) if isinstance(covariance, pd.DataFrame) else np.inf
-    if not isinstance(degrees, Real) or not degrees > 0:
+    if not isinstance(degrees, int | float | np.number) or not degrees > 0:
         raise InputError(f"The covariance's {DEGREES} must be a positive number, not {degrees!r}.")
     return float(degrees)
 
