@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 from scipy import special
 
 import hhjax
+from hhjax.batch.commands import run
+from hhjax.batch.job import Job
 from hhjax.declaration.model import continuous_parameters
 from hhjax.models import MarriageMarket
 from hhjax.models.marriage_market import equilibrium, estimate_wages, invert, psid_targets
@@ -217,6 +219,15 @@ def test_stocks_give_back_the_surplus_unless_meetings_are_too_few(market):
     assert np.array_equal(lenient.identified, found.least_meeting_rate <= least / 2)
 
 
+def test_stocks_show_a_surplus_that_is_lost_in_their_rounding_as_infinite():
+    model = MODEL.replace(gamma_0=14.0, lambda_0=0.4)
+    market = solved(model)
+    found, truth = invert(model, **stocks_of(market)), market.surplus
+    finite, infinite = np.isfinite(found.surplus), np.isinf(found.surplus)
+    assert finite.any() and truth[infinite].min() > 15 * min(model.sigma, model.sigma_0)
+    assert found.surplus[finite] == pytest.approx(truth[finite], abs=0.1)
+
+
 def test_the_inversion_refuses_impossible_data(market):
     data = stocks_of(market, *FLOWS)
     for change, message in [
@@ -363,3 +374,8 @@ def test_meetings_at_their_extremes():
     assert (none["marriage_rate"], none["divorce_rate"], none["single_w"]) == (0, 0, 1)
     with pytest.warns(RuntimeWarning, match="probability above one"):
         hhjax.solve(MODEL.replace(lambda_0=1.5, kappa=30.0))
+
+
+def test_the_command_line_gives_the_exact_moments_though_it_keeps_a_panel():
+    job = Job(MODEL, "iegm", 100, 0, None, {})
+    assert run(job, keep=True, progress=False).facts["moments"] == hhjax.moments(MODEL)

@@ -13,6 +13,7 @@ from hhjax.errors import InputError
 from hhjax.models.marriage_market.model import MarriageMarket
 from hhjax.models.marriage_market.people import hers, his, move_couples, over_partners, people_of
 from hhjax.models.marriage_market.stocks import unfold
+from hhjax.numerics.roots import tolerance
 
 Couples = Float[np.ndarray, "t_m education_m wage_m t_w education_w wage_w"]
 
@@ -25,7 +26,7 @@ class Inversion:
     """What the data say of each type of couple, on the axes of `Equilibrium.couples`."""
 
     surplus: Couples
-    """Inclusive of the shocks to hours. Infinite where no couple, or every couple, parts."""
+    """Inclusive of the shocks to hours. Infinite where, within rounding, no couple or every couple parts."""
     meeting_rate: Couples
     least_meeting_rate: Couples
     """The bound (4.2): any lower rate gives too few meetings to explain the stock of couples."""
@@ -66,7 +67,7 @@ def _count_and_worst(where: np.ndarray, size: np.ndarray) -> str:
 
 
 def _surplus_from_stocks(
-    model: MarriageMarket, couples: Couples, meetings: Couples, at_risk: Couples
+    model: MarriageMarket, couples: Couples, meetings: Couples, at_risk: Couples, rounding: float
 ) -> Couples:
     """The root of the law of motion, which rises with the surplus from 0 to meetings + at_risk."""
     from scipy.special import expit
@@ -77,7 +78,8 @@ def _surplus_from_stocks(
         width /= 2
         implied = meetings * expit(model._appeal(surplus)) + at_risk * expit(surplus / model.sigma)  # type: ignore[arg-type]
         surplus += np.where(implied < couples, width, -width)
-    return np.select([couples == 0, couples >= meetings + at_risk], [-np.inf, np.inf], surplus)
+    # Near the top the root would follow the rounding of the stocks.
+    return np.select([couples == 0, couples * rounding >= meetings + at_risk], [-np.inf, np.inf], surplus)
 
 
 def invert(
@@ -118,7 +120,8 @@ def invert(
     singles = np.stack([_masses("singles_m", singles_m, shape), _masses("singles_w", singles_w, shape)])
     stock = _masses("couples", couples, shape * 2)
     pairs, at_risk, rate = (np.array(x, float) for x in _exposure(*as_arrays((model, singles, stock))))
-    rounding = 1 + 1000 * float(jnp.finfo(jnp.result_type(float)).eps)
+    # Even the model's own stocks obey the law of motion only to the tolerance of its search.
+    rounding = 1 + 1.2 * tolerance(jnp.zeros(()))
 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         least = np.where(stock > at_risk, (stock - at_risk) / pairs, 0)
@@ -126,7 +129,7 @@ def invert(
             if meeting_rate is not None:
                 rate[...] = _masses("meeting_rate", meeting_rate, shape * 2 if np.ndim(meeting_rate) else ())
             identified, too_many = rate * pairs + at_risk > 0, np.zeros(stock.shape, bool)
-            surplus = _surplus_from_stocks(model, stock, rate * pairs, at_risk)
+            surplus = _surplus_from_stocks(model, stock, rate * pairs, at_risk, rounding)
         else:
             formed = _masses("marriages", marriages, shape * 2)
             parted = _masses("divorces", divorces, shape * 2)
