@@ -1,5 +1,6 @@
 """The sampler against a posterior that is known in closed form."""
 
+import warnings
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from scipy import signal
 import hhjax
 from hhjax.estimation.sampling_diagnostics import diagnostics
 from hhjax.estimation.sampling_ladder import Walk
+from hhjax.numerics.tracing import is_traced
 from hhjax.solver import Solver
 
 
@@ -21,6 +23,8 @@ class Direct(Solver):
 
     def moments(self, model, *_):
         x, y = model.pair
+        if not is_traced(x) and x > model.doubt:
+            warnings.warn("Out of range.", stacklevel=1)
         # There is no solution beyond the wall.
         solvable = jnp.where(model.z < model.wall, 0, jnp.nan)
         return {"sum": x + y, "x": x, "square": (model.z - 1) * (model.z + 1) + solvable}
@@ -30,6 +34,7 @@ class Toy(hhjax.Model):
     pair: tuple = (0.0, 0.0)
     z: float = 1.0
     wall: float = 9.0
+    doubt: float = 9.0
     _solver: ClassVar = Direct()
 
 
@@ -116,3 +121,8 @@ def test_the_same_seed_gives_the_same_draws(posterior):
 def test_bad_settings_are_refused(changes, message):
     with pytest.raises(hhjax.HhjaxError, match=message):
         run(**changes)
+
+
+def test_a_model_can_warn_of_the_best_point():
+    with pytest.warns(UserWarning, match="Out of range"):
+        run(Toy(doubt=0.05), draws=4000)

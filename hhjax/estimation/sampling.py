@@ -209,6 +209,8 @@ def sample(
         )
 
     posterior = _posterior(simulator, past, ladder)
+    # Trials run under jit, where a model cannot warn that it has left its range.
+    simulator.moments(chosen.flatten(posterior.model.parameters))
     if names := doubtful(posterior.table):
         warnings.warn(
             f"The sampler has not converged for {', '.join(names)}: it needs {STANDARD}. "
