@@ -8,6 +8,7 @@ import pytest
 
 import hhjax
 from hhjax.estimation.targets import as_targets, match_moments
+from hhjax.files.tables import as_frame
 
 CLEAN = "moment,value,se,source\nhours,1674,12.5,Søren\nusd,42716.5,1250,CEX\ngap,-0.125,0.03,ACS\n"
 EXPECTED = {
@@ -288,3 +289,19 @@ def test_columns_of_several_levels_reach_a_workbook(tmp_path):
         "C mean": [1.5],
         "C max": [2],
     }
+
+
+@pytest.mark.parametrize("ending", ["csv", "xlsx", "dta", "parquet"])
+@pytest.mark.parametrize("labels", [("1.1", "1.10"), ("012", "12"), (f"{10**20}", f"{10**20 + 1}")])
+def test_people_whose_labels_are_one_number_stay_apart(tmp_path, labels, ending):
+    path = tmp_path / f"people.{ending}"
+    hhjax.write_table(path, pd.DataFrame({"household": labels, "t": [0, 1]}))
+    assert as_frame(path, "data", "household").household.tolist() == list(labels)
+    if labels[0].isdigit():
+        with pytest.warns(UserWarning, match=r"are read as one number.*text=\['household'\]"):
+            hhjax.read_table(path)
+
+
+def test_a_person_written_with_and_without_a_decimal_point_is_one(tmp_path):
+    (tmp_path / "people.csv").write_text("household,t\n7,0\n7.0,1\n8,0")
+    assert as_frame(tmp_path / "people.csv", "data", "household").household.tolist() == [7, 7, 8]

@@ -104,7 +104,7 @@ def observe(model: Model, data: Any, draws: int, seed: int, mixture: float) -> O
         raise InputError(f"{type(model).__name__} has no likelihood: fit it to moments with hhjax.calibrate.")
     if not (isinstance(mixture, float) and 0 < mixture < 1):
         raise InputError(f"mixture must be a number between 0 and 1, such as 1e-4, not {mixture!r}.")
-    choices, histories = solver.read_histories(model, as_frame(data, "data"))
+    choices, histories = solver.read_histories(model, as_frame(data, "data", "household"))
     draws, seed = check_count("draws", draws), check_count("seed", seed, 0)
     numbers = solver.random_numbers(model, len(choices), draws, seed)
     return Observations(choices, _Sample(histories, as_arrays(numbers), as_arrays(mixture)))

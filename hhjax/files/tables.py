@@ -1,8 +1,9 @@
 """Micro data from a file: what kind of value each column holds."""
 
+import re
 import string
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ _MOST_BYTES = 2048 * MIB
 _MISSING = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]) | {
     f".{letter}" for letter in string.ascii_lowercase
 }
+_WHOLE = re.compile(r"[.,]0*$")
 _TRUTHS = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
 
 
@@ -35,7 +37,7 @@ def _warn_of_numbers_as_text(cells: Cells, name: str, distinct: list[Any]) -> No
         warnings.warn(
             f"{cells.where(name, words[0])}: the {name} {words[0]!r} makes text of a column that is mostly "
             f"numbers. Replace such words, or pass text=[{name!r}].",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -70,6 +72,31 @@ def read_table(
     cells = read_cells(
         as_path(path), "table", columns, sheet=sheet, encoding=encoding, limit=_MOST_BYTES, labels=labels
     )
+    frame = _with_kinds(cells, text, decimal)
+    for name in frame.columns:
+        for first, second in _merged(cells, name, frame[name]):
+            if first.isdigit() and second.isdigit():
+                warnings.warn(
+                    f"In {path}, the {name} {first!r} and {second!r} are read as one number. "
+                    f"If they are labels, pass text=[{name!r}].",
+                    stacklevel=2,
+                )
+                break
+    return frame.reset_index(drop=True)
+
+
+def _merged(cells: Cells, name: str, read: pd.Series) -> Iterator[tuple[str, str]]:
+    """Pairs of cells that are one number, and differ by more than a trailing .0."""
+    written, numbers = cells.frame[name][read.notna()], read.dropna()
+    if written.dtype != object or numbers.dtype.kind not in "iuf" or written.nunique() == numbers.nunique():
+        return
+    firsts: dict[float, str] = {}
+    for cell, number in dict(zip(map(str, written), numbers, strict=True)).items():
+        if _WHOLE.sub("", first := firsts.setdefault(number, cell)) != _WHOLE.sub("", cell):
+            yield first, cell
+
+
+def _with_kinds(cells: Cells, text: Sequence[str], decimal: str | None) -> pd.DataFrame:
     frame = cells.frame.copy(deep=False)
     for name in [name for name in text if name not in frame.columns]:
         raise unknown("column", name, frame.columns, "in text")
@@ -90,13 +117,17 @@ def read_table(
             frame[name] = cells.text(name)
         else:  # a workbook's dates or truth values
             frame[name] = frame[name].where(frame[name] != "", None).infer_objects()
-    return frame.reset_index(drop=True)
+    return frame
 
 
-def as_frame(data: Any, label: str) -> pd.DataFrame:
-    """Micro data from a frame or from the path of a table."""
+def as_frame(data: Any, label: str, person: str) -> pd.DataFrame:
+    """Micro data from a frame or from the path of a table, whose column `person` tells people apart."""
     if isinstance(data, str | Path):
-        return read_table(data)
+        cells = read_cells(as_path(data), "table", (), sheet=None, encoding=None, limit=_MOST_BYTES)
+        frame = _with_kinds(cells, (), None)
+        if person in frame and any(_merged(cells, person, frame[person])):
+            frame[person] = cells.text(person).where(frame[person].notna())
+        return frame.reset_index(drop=True)
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"{label} must be a DataFrame or the path of a table, not {type(data).__name__}.")
     return data

@@ -42,7 +42,7 @@ def _earners(data: Any) -> "pd.DataFrame":
 
     from hhjax.files.tables import as_frame
 
-    frame = as_frame(data, "data")
+    frame = as_frame(data, "data", "household")
     if missing := [name for name in _COLUMNS if name not in frame.columns]:
         raise InputError(f"data lacks the columns {', '.join(missing)}. It needs {', '.join(_COLUMNS)}.")
     frame = frame.loc[frame["wage"].notna(), list(_COLUMNS)].reset_index(drop=True)
