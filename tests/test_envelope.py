@@ -219,3 +219,9 @@ def test_a_life_under_an_asset_test_matches_brute_force():
     # The kink at A = 1 lies within a cell of 0.035, which costs up to that much in each period.
     assert_allclose(found["V"], values[:1000], atol=0.03)
     assert np.mean(np.abs(found["C"] / consumption[:1000] - 1)) < 0.03
+
+
+def test_one_level_of_resources_may_be_a_number():
+    nodes = jnp.linspace(0, 5, 200)
+    saved, _ = optimal_savings(nodes, 0.9 * jnp.log(1 + nodes), 3.0, jnp.log, lambda W: 1 / W)
+    assert saved.shape == () and abs(saved - (0.9 * 3 - 1) / 1.9) < 1e-3

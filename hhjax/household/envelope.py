@@ -135,7 +135,7 @@ def optimal_savings(
 
     Args:
         savings: Rising nodes, the first being the borrowing limit; four or more.
-        continuation: The discounted expected value of each. It may be flat or fall.
+        continuation: The discounted expected value of each. It may be flat or fall, but must be finite.
         resources: Where to solve. Consumption is capped a little above 1e15, so keep them below that.
         utility: U(C).
         inverse: The inverse of U'.
@@ -143,6 +143,9 @@ def optimal_savings(
     Returns:
         The best savings and their value.
     """
+    if jnp.ndim(resources) == 0 and continuation.ndim == 1:
+        saved, value = optimal_savings(savings, continuation, jnp.asarray(resources)[None], utility, inverse)
+        return saved[0], value[0]
     inverse = partial(bounded_inverse, inverse)
     grid = egm_step(savings, continuation, lambda W: (inverse(W), utility(inverse(W))))
     corner = utility(resources - savings[0]) + continuation[:1]
