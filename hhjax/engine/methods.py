@@ -18,7 +18,7 @@ from hhjax.household.vfi import savings_by_search
 from hhjax.numerics.curves import tiny
 from hhjax.numerics.interpolation import pick
 from hhjax.numerics.scalar import falling_root
-from hhjax.numerics.staging import stage
+from hhjax.numerics.staging import stage, when
 
 Values = Float[Array, "*points"]
 
@@ -103,9 +103,13 @@ class Saver(NamedTuple):
             return savings_in_cell(
                 cell, continuation, resources, nodes[0], lambda W: self.consumption(W, rows)
             )
+        search = lambda U: savings_by_search(cell, continuation, resources, nodes, lambda C: U(C, rows))
         if self.allocation == "simultaneous":
-            return stage(self._choose_all_at_once(rows.row, cell, continuation, resources))
-        return savings_by_search(cell, continuation, resources, nodes, lambda C: self.utility(C, rows))
+            found = stage(self._choose_all_at_once(rows.row, cell, continuation, resources))
+            # Newton's method can fail where a later choice keeps the value of saving from being concave.
+            failed = jnp.isnan(found)
+            return jnp.where(failed, when(failed.any(), lambda: search(self.tables.utility)), found)
+        return search(self.utility)
 
     def _choose_all_at_once(self, row: Array, cell: Cell, continuation: Window, resources: Values) -> Values:
         """Savings as one more use of the money budget."""
