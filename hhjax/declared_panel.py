@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from hhjax.declaration.model import Model, declare_at
 from hhjax.engine.devices import on_every_device
@@ -31,12 +31,17 @@ def unseated(record: Record, population: Population) -> Record:
 
 
 @jax.jit
+def values_of_choices(model: Model) -> dict[str, Float[Array, "periods values"]]:
+    periods = jnp.arange(declare_at(model, 0).periods)
+    return jax.vmap(lambda t: choice_columns(Period(model, t, 0)))(periods)
+
+
+@jax.jit
 def _labels(model: Model, cells: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """Each household's types, and each choice's values by period."""
     economy = declare_at(model, 0)
     types = jnp.unravel_index(cells[:, None], cell_shape(economy)) if economy.types else ()
-    values = jax.vmap(lambda t: choice_columns(Period(model, t, 0)))(jnp.arange(economy.periods))
-    return dict(zip(economy.types, types, strict=True)), values
+    return dict(zip(economy.types, types, strict=True)), values_of_choices(model)
 
 
 @jax.jit

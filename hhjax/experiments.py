@@ -1,151 +1,23 @@
 """Counterfactuals under common random numbers: surprises, reforms and commitment regimes."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
-from hhjax.declaration.formulas import arguments, evaluate
-from hhjax.declaration.model import Model, as_arrays
-from hhjax.declared import Engine, entering_lives, simulate_leg, solver_of
-from hhjax.declared_panel import checked_panel
-from hhjax.engine.draws import draw_names
-from hhjax.engine.problem import Period, cell_shape
-from hhjax.engine.records import column_name, column_names
-from hhjax.engine.standing import Lives
-from hhjax.errors import InputError, check_count, unknown
-from hhjax.numerics.tracing import known
+from hhjax.declaration.model import Model
+from hhjax.errors import InputError
 from hhjax.panel import Panel
-from hhjax.simulation import as_key, simulate
-from hhjax.solution import Solution, solve
+from hhjax.simulation import simulate
+from hhjax.solution import solve
+from hhjax.surprises import surprise
 
 __all__ = ["compare_commitment", "impulse_response", "profiles", "surprise"]
 
 Column = str | Callable[[Panel], ArrayLike]
 Outcomes = str | Sequence[str] | Mapping[str, Column]
-
-
-def surprise(
-    solution: Solution,
-    t: int,
-    *,
-    shock: Mapping[str, Any] | None = None,
-    reform: Solution | None = None,
-    n: int | None = None,
-    seed: ArrayLike = 0,
-    initial: Any = None,
-) -> Panel:
-    """Simulate lives in which something that nobody foresaw happens in period `t`.
-
-    It comes after that period's own shocks and before bargaining. With the same `n`, `seed`
-    and `initial`, the panel equals that of `hhjax.simulate(solution)` until then, and has the
-    same random numbers afterwards.
-
-    Args:
-        solution: What households expect, and follow before `t`.
-        t: The period, from 0.
-        shock: New values of states, under their names in the panel. Each is a number, or a
-            formula of states, types, `t` and `married`, such as `lambda K_w: 0.75 * K_w`.
-            `mu` is a state too. A Markov state takes the nearest of its values, with a warning.
-        reform: The solution that households follow from `t` on. Its model may have other
-            parameters, grids and commitment, but needs the same states and choices.
-        n: As in `hhjax.simulate`, like `seed` and `initial`.
-    """
-    after = solution if reform is None else reform
-    for given in (solution, after):
-        if not isinstance(given, Solution) or not isinstance(solver_of(given.model), Engine):
-            raise InputError("surprise needs the result of hhjax.solve for a model that declares an Economy.")
-        Engine().diagnose(given.model, given._arrays)
-    if shock is None and reform is None:
-        raise InputError("Nothing happens: give a shock, a reform or both.")
-    _check_comparable(solution.model, after.model)
-    periods = Engine().periods(solution.model)
-    if check_count("t", t, 0) >= periods:
-        raise InputError(f"t is {t}, but the last period is {periods - 1}.")
-    population, key = Engine().population(solution.model, n, initial), as_key(seed)
-    smoothing = as_arrays(solution._smoothing)
-
-    def follow(rules: Solution, first: int, end: int, lives: Lives | None) -> tuple:
-        return simulate_leg(
-            as_arrays(rules.model), rules._arrays, population, key, smoothing, first, end, lives
-        )
-
-    if t == 0:
-        before, lives = None, entering_lives(as_arrays(solution.model), population, key)
-    else:
-        before, lives = follow(solution, 0, t, None)
-    lives = _shocked(Period(as_arrays(after.model), t, 0), lives, population.seating.cells, shock or {})
-    record, _ = follow(after, t, periods, lives)
-    if before is not None:
-        record = jax.tree.map(lambda a, b: jnp.where(np.arange(periods) < t, a, b), before, record)
-    panel = checked_panel(as_arrays(after.model), record, population, smoothing)
-    return replace(panel, model=after.model, _seed=jnp.asarray(seed, jnp.uint32))
-
-
-def _check_comparable(model: Model, reformed: Model) -> None:
-    def outline(model: Model) -> dict[str, Any]:
-        period = Period(model, 0, 0)
-        sizes = [{name: len(x) for name, x in p.listed.items()} for p in period.problems.values()]
-        return {
-            "periods": period.economy.periods,
-            "types": cell_shape(period.economy),
-            "variables": column_names(period),
-            "discrete values": sizes,
-            "shocks": draw_names(period),
-        }
-
-    for (what, old), new in zip(outline(model).items(), outline(reformed).values(), strict=True):
-        if old != new:
-            raise InputError(f"A reform must keep the {what}, but has {new} in place of {old}.")
-
-
-def _check_rounding(name: str, asked: Array, nearest: Array, counts: Array) -> None:
-    if (seen := known((asked, nearest, counts))) is None:
-        return
-    asked, nearest = (x[seen[2]] for x in seen[:2])
-    if np.isnan(asked).any():
-        raise InputError(f"The shock to {name} is NaN.")
-    for k in np.flatnonzero(~np.isclose(asked, nearest))[:1]:
-        warnings.warn(
-            f"{name} is a Markov state, so the shock moves it to the nearest of its values: "
-            f"{nearest[k]:g} in place of {asked[k]:g}. To change the values themselves, use a reform.",
-            stacklevel=4,
-        )
-
-
-def _shocked(period: Period, lives: Lives, cells: Array, shock: Mapping[str, Any]) -> Lives:
-    """A column that both a couple and a single have moves in whichever status holds."""
-    main, economy, married = period.main, period.economy, lives.married > 0
-    named = lambda name, status: name if status == main.status else column_name(name, status[-1], main)
-    states: dict[str, Any] = {"mu": lives.mu} if economy.marriage else {}
-    for status, held in lives.states.items():
-        problem, own = period.problems[status], married if status == main.status else ~married
-        for name in held:
-            value = problem.variables(held)[name]
-            states[named(name, status)] = jnp.where(own, value, states.get(named(name, status), value))
-    types = jnp.unravel_index(cells, cell_shape(economy)) if economy.types else ()
-    readable = states | dict(zip(economy.types, types, strict=True)) | {"t": period.t, "married": married}
-    new = {}
-    for name, formula in shock.items():
-        if name not in states:
-            raise unknown("state", name, states, "in the shock")
-        for argument in set(arguments(formula)) - readable.keys():
-            raise unknown("argument", argument, readable, f"of the shock to {name}")
-        new[name] = jnp.broadcast_to(evaluate(formula, readable), married.shape)
-    moved = {}
-    for status, held in lives.states.items():
-        problem, asked = period.problems[status], {k: new[x] for k in held if (x := named(k, status)) in new}
-        moved[status] = held | problem.held(asked)
-        counts = lives.alive & (married == (status == main.status))
-        for name in asked.keys() & problem.markov.keys():
-            _check_rounding(named(name, status), asked[name], problem.variables(moved[status])[name], counts)
-    return lives._replace(states=moved, mu=new.get("mu", lives.mu))
 
 
 def _values(panel: Panel, column: Column) -> np.ndarray:
@@ -168,6 +40,8 @@ def _values(panel: Panel, column: Column) -> np.ndarray:
 
 def _means(panel: Panel, outcomes: Outcomes, groups: Mapping[Any, np.ndarray]) -> pd.DataFrame:
     outcomes = [outcomes] if isinstance(outcomes, str) else outcomes
+    if not isinstance(outcomes, Iterable):
+        raise InputError('outcomes must be names of columns. Give a function a label: {"label": function}.')
     columns = outcomes if isinstance(outcomes, Mapping) else {name: name for name in outcomes}
     alive, ages = np.asarray(panel["alive"]), np.asarray(panel["age"])
     values = {label: _values(panel, column) for label, column in columns.items()}
@@ -239,6 +113,7 @@ def compare_commitment(
     seed: ArrayLike = 0,
 ) -> pd.DataFrame:
     """`profiles` with a group for each value of the model's setting `commitment`."""
+    regimes = [regimes] if isinstance(regimes, str) else regimes
     variants = {regime: model.replace(commitment=regime) for regime in regimes}
     means = {
         k: profiles(simulate(solve(x), n=n, seed=seed), outcomes).loc["all"] for k, x in variants.items()

@@ -99,6 +99,9 @@ class Panel(eqx.Module):
     """Whether the panel is one of several, mapped over the axis `VERSIONS`. See `panel_versions`."""
     _stake: Stake | None = None
     """Only among the versions with twins. See `numerics.jumps`."""
+    _reform_period: int = eqx.field(static=True, default=0)
+    _model_before: Model | None = None
+    """Whose rules held until `_reform_period`."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from hhjax.declaration.economy import MARRIED
-from hhjax.declaration.model import Model
+from hhjax.declaration.model import Model, as_arrays
 from hhjax.engine.backward import Outlook
 from hhjax.engine.devices import read_slot
 from hhjax.engine.diagnosis import LARGER_UNITS, PAST_THE_CAP
@@ -46,8 +46,8 @@ def problem_of(model: Model, status: str | None) -> Problem:
     return problems[status or ""]
 
 
-def _one_of(values: np.ndarray) -> Rule:
-    return Rule(lambda x: np.isclose(x[..., None], values, 1e-6).any(-1), f"one of {values.tolist()}")
+def _one_of(values: np.ndarray, when: str = "") -> Rule:
+    return Rule(lambda x: np.isclose(x[..., None], values, 1e-6).any(-1), f"one of {values.tolist()}{when}")
 
 
 def check_values(
@@ -56,10 +56,34 @@ def check_values(
     """Check a user's states, types and choices, and return the shape they broadcast to."""
     economy = problem.period.economy
     rules = dict.fromkeys(("mu", "married"), Rule(lambda x: (x >= 0) & (x <= 1), "between 0 and 1"))
-    rules |= {name: _one_of(x) for name, x in (known(problem.listed) or {}).items()}
+    if not problem.period.varies:
+        rules |= {name: _one_of(x) for name, x in (known(problem.listed) or {}).items()}
     rules |= {own: whole(0, len(economy.types[name]) - 1) for own, name in problem.type_names.items()}
     rules["t"] = whole(0, economy.periods - 1)
-    return check_given(values, rules, needed, optional, problem.status)
+    shape = check_given(values, rules, needed, optional, problem.status)
+    if problem.period.varies:
+        _check_values_by_age(problem, values, shape)
+    return shape
+
+
+@partial(jax.jit, static_argnames="status")
+def _listed_by_age(model: Model, status: str) -> dict[str, Array]:
+    periods = jnp.arange(Period(model, 0, 0).economy.periods)
+    return jax.vmap(lambda t: Period(model, t, 0).problems[status].listed)(periods)
+
+
+def _check_values_by_age(problem: Problem, values: Mapping[str, Any], shape: tuple[int, ...]) -> None:
+    """Those of a choice or a Markov state can differ by period."""
+    given = {k: x for k, x in values.items() if k in problem.listed and not is_traced(x)}
+    periods = values.get("t", 0)
+    if not given or is_traced(periods):
+        return
+    if (listed := known(_listed_by_age(as_arrays(problem.period.model), problem.status))) is None:
+        return
+    periods = np.broadcast_to(periods, shape).astype(int)
+    for t in np.unique(periods):
+        now = {name: np.broadcast_to(x, shape)[periods == t] for name, x in given.items()}
+        check_given(now, {name: _one_of(listed[name][t], f" in period {t}") for name in now}, list(now))
 
 
 def cell_number(problem: Problem, values: Mapping[str, Any]) -> Any:

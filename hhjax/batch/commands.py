@@ -63,7 +63,7 @@ def run(job: Job, *, keep: bool, progress: bool) -> Report:
         panel = hhjax.simulate(
             hhjax.solve(job.model, method=job.method, progress=progress), n=job.n, seed=job.seed
         )
-    if keep and solver_of(job.model).simulates(job.model, None):
+    if panel is not None and solver_of(job.model).simulates(job.model, None):
         found = eqx.filter_jit(summarise)(panel, None, jnp.array(True))
         if bad := [name for name, value in found.items() if not math.isfinite(value)]:
             raise NumericalError(f"These moments are not finite: {', '.join(bad)}. Simulate more households.")

@@ -30,7 +30,7 @@ from hhjax.engine.records import (
     Record,
     Row,
     column_name,
-    has_growth,
+    growth_columns,
     in_debt,
     not_probabilities,
     too_rich,
@@ -169,9 +169,9 @@ def settle(
     """The turns of the status that holds. Given `smoothing`, that status has a derivative."""
     main, (lives, together) = period.main, entering(standing)
     turn, married = turns[main.status], lives.married
-    columns, chosen, growth = dict(turn.columns), dict(turn.chosen), turn.growth
+    columns, chosen = turn.columns | lives.growth, dict(turn.chosen)
+    factors = dict.fromkeys("wm", turn.growth)
     flags, moves = jnp.where(together, turn.flags, 0), jnp.where(together, score(turn.likelihood), 1)
-    columns |= {"growth": lives.growth} if has_growth(period) else {}
 
     if isinstance(standing, Standing):
         columns |= standing.events(None if smoothing is None else smoothing.divorce * turn.scale)
@@ -180,7 +180,7 @@ def settle(
             turn = turns[single.status]
             flags |= jnp.where(together, 0, turn.flags)
             moves *= jnp.where(together, 1, score(turn.likelihood))
-            growth = jnp.where(together, growth, turn.growth) if sex == "w" else growth
+            factors[sex] = jnp.where(together, factors[sex], turn.growth)
             _merge(columns, turn.columns, sex, married, main)
             _merge(chosen, turn.chosen, sex, married, main)
 
@@ -196,7 +196,8 @@ def settle(
     flags = jnp.where(lives.alive, flags, DEAD).astype(jnp.int8)
     record = Record(columns, chosen, lives.likelihood, flags, lives.household + 1)
     states = {status: turn.next_states for status, turn in turns.items()}
-    likelihood, growth = lives.likelihood * moves * fate, lives.growth * growth
+    likelihood = lives.likelihood * moves * fate
+    growth = {name: lives.growth[name] * factors[sex] for name, sex in growth_columns(period).items()}
     return Lives(states, lives.mu, married, alive, likelihood, growth, lives.household), record
 
 

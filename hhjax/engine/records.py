@@ -97,13 +97,20 @@ def marital_events(period: Period) -> list[str]:
 
 def column_names(period: Period) -> list[str]:
     marital = [*marital_events(period), "mu"] if period.economy.marriage else []
-    growth = ["growth"] * has_growth(period)
-    return list(dict.fromkeys([*marital, *period.main.columns, *single_columns(period), *growth]))
+    own = [*period.main.columns, *single_columns(period)]
+    return list(dict.fromkeys([*marital, *own, *growth_columns(period)]))
 
 
-def has_growth(period: Period) -> bool:
-    """Whether the panel gets the column `growth`. A declaration's own variable keeps that name."""
-    return bool(period.growing) and "growth" not in period.main.columns
+def growing_people(period: Period) -> dict[str, str]:
+    """The sex of each person whom a row follows for life, under the name of that person's growth."""
+    marriage = period.economy.marriage
+    his = {"growth_m": "m"} if marriage and not marriage.meeting else {}
+    return {"growth": "w"} | his if period.growing else {}
+
+
+def growth_columns(period: Period) -> dict[str, str]:
+    """Those that the panel gets. A declaration's own variable keeps its name."""
+    return {name: sex for name, sex in growing_people(period).items() if name not in period.main.columns}
 
 
 def choice_columns(period: Period) -> dict[str, Array]:
@@ -120,7 +127,7 @@ def unsafe_to_compare(period: Period, twins: bool) -> dict[str, bool]:
 
     The likelihood counts Markov moves, and twins count choices, among them the one to earn nothing.
     """
-    unsafe = dict.fromkeys(["mu"] * bool(period.economy.marriage) + ["growth"] * has_growth(period), True)
+    unsafe = dict.fromkeys(["mu"] * bool(period.economy.marriage) + [*growth_columns(period)], True)
     unsafe |= {} if twins else dict.fromkeys(marital_events(period), True)
     for sex, problem in {**singles_of(period), "": period.main}.items():
         outputs, counted = problem.household.outputs, {*problem.choices} if twins else set()

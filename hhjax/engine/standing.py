@@ -14,6 +14,7 @@ from hhjax.engine.marriage import after_divorce, marriage_of, over_divorce, surp
 from hhjax.engine.meeting import chance_of_meeting, court, meeting_of
 from hhjax.engine.population import Start
 from hhjax.engine.problem import Period, States
+from hhjax.engine.records import growth_columns
 from hhjax.household.bargaining import Bargain, bargain, nash_bargain
 from hhjax.numerics.smoothing import indicator, score
 from hhjax.numerics.staging import stage, when
@@ -33,8 +34,8 @@ class Lives(NamedTuple):
     alive: Bool[Array, " households"]
     likelihood: Values
     """One, with the derivative of the likelihood of its random events, which a death is too."""
-    growth: Values
-    """The product of the factors `Assets.growth` so far."""
+    growth: dict[str, Values]
+    """The product of the factors `Assets.growth` so far, by its column."""
     household: Int[Array, " households"]
     twin: "Twin | None" = None
 
@@ -60,7 +61,8 @@ def begin(model: Model, start: Start, cells: Int[Array, " households"]) -> Lives
     ones = jnp.ones_like(start.weight)
     mu = ones if start.mu is None else start.mu
     households = jnp.arange(len(cells), dtype=jnp.int32)
-    return Lives(states, mu, start.married, ones > 0, start.weight, ones, households)
+    growth = dict.fromkeys(growth_columns(period), ones)
+    return Lives(states, mu, start.married, ones > 0, start.weight, growth, households)
 
 
 class Verdict(NamedTuple):

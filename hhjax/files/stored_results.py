@@ -14,6 +14,7 @@ from hhjax.estimation.fit import Fit
 from hhjax.estimation.free import free_parameters
 from hhjax.estimation.objective import Simulator
 from hhjax.files.archive import Archive, Record
+from hhjax.files.stored_models import model_record, restore_model
 from hhjax.numerics.precision import precision
 from hhjax.panel import Panel, make_panel
 from hhjax.smoothing import Smoothing, as_record
@@ -32,6 +33,9 @@ def panel_parts(panel: Panel) -> tuple[Record, dict[str, Any]]:
         "only_where": {name: rule for name, *rule in panel._only_where},
         "choices": {name: len(chosen) for name, (_, chosen) in panel._choices.items()},
     }
+    if panel._reform_period:
+        before = panel._model_before and model_record(panel._model_before)
+        record["reform"] = {"period": panel._reform_period, "model_before": before}
     arrays: dict[str, Any] = {"weight": panel._weight, "off_grid": panel._off_grid}
     arrays |= {f"columns/{name}": panel._columns[name] for name in panel._order}
     for name, (values, chosen) in panel._choices.items():
@@ -65,7 +69,21 @@ def restore_panel(archive: Archive, model: Model) -> Panel:
         flags=record["flags"],
     )
     seed = None if record["seed"] is None else jnp.asarray(np.uint32(record["seed"]))
+    if reform := record.get("reform"):
+        before = _model_before(reform["model_before"], record["model"], type(model))
+        panel = dataclasses.replace(panel, _reform_period=reform["period"], _model_before=before)
     return dataclasses.replace(panel, _seed=seed)
+
+
+def _model_before(stored: Record | None, after: Record, class_after: type[Model]) -> Model | None:
+    """The panel opens without it. Only `lifetime_utility` needs it, and says so."""
+    if stored is None:
+        return None
+    is_one_class = all(stored[key] == after[key] for key in ("class", "module"))
+    try:
+        return restore_model(stored, class_after if is_one_class else None)
+    except InputError:
+        return None
 
 
 def _plain(column: Any) -> np.ndarray:
