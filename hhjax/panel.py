@@ -114,7 +114,7 @@ class Panel(eqx.Module):
 
     @property
     def off_grid(self) -> Scalar:
-        """The share of rows with a state beyond its grid, where the solution is extrapolated."""
+        """The share of rows whose state or outside option is beyond a grid, and so is extrapolated."""
         return self.mean(self._off_grid)
 
     def __iter__(self) -> Iterator[str]:

@@ -202,6 +202,7 @@ def starting_at_indices():
         (lambda: Unbounded(beta=[0.9, -0.1, 0.9]), "discount reaches -0.1 in period 1, but"),
         (lambda: Unbounded(alive=[1, 1.2, 1]), "survival reaches 1.2 in period 1, but"),
         (lambda: Unbounded(top=[4, 4, 1.5]), "nodes reaches -0.5 in period 2, but each grid should rise"),
+        (lambda: Unbounded(top=[4, 2, 4]), "nodes reaches 0 in period 1"),
         (lambda: growing_by(lambda t: 0.5 - t), "growth reaches -0.5 in period 1"),
         (starting_at_indices, r"initial y takes the whole numbers \[0, 1\].* not their indices"),
         (lambda: growing_by(lambda z: 0.1 * z), r"growth reaches -0\.375.* standard normal"),
@@ -237,3 +238,13 @@ def test_importing_makes_no_array_and_changes_no_setting():
         "assert jax.device_count() == 3 and not jax.live_arrays()"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_shock_takes_the_state_and_then_the_draw():
+    shocked = lambda shock: edited(
+        BufferStock, "household", states={"y": hhjax.Continuous([0, 1], shock=shock)}
+    )
+    with pytest.raises(hhjax.InputError, match="shock of y is called with the state and then"):
+        shocked(lambda y, z, t: y + t * z)
+    with pytest.warns(UserWarning, match="the other way round"):
+        shocked(lambda z, y: 0.9 * y + 0.1 * z)

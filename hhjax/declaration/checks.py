@@ -1,7 +1,8 @@
 """Checks of a declaration, so that a mistake is reported in the user's names before tracing."""
 
+import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -149,6 +150,21 @@ def _check_household(household: Household, status: str, fixed: list[str]) -> Non
     for name, state in household.states.items():
         earlier.append(name)
         _check_state(f"{name}{who}", state, earlier)
+        if isinstance(state, Continuous) and callable(state.shock):
+            _check_shock(f"The shock of {name}{who}", name, state.shock)
+
+
+def _check_shock(label: str, name: str, shock: Callable) -> None:
+    """Unlike a formula, it gets its arguments by position."""
+    form = f"{label} is called with the state and then a standard normal"
+    try:
+        takes = list(inspect.signature(shock).bind(None, None).arguments)
+    except TypeError:
+        raise InputError(f"{form}, as in lambda {name}, z: {name} + 0.1 * z, and with no more.") from None
+    except ValueError:  # a built-in function need not show its signature
+        return
+    if takes == ["z", name]:
+        warnings.warn(f"{form}, but names them the other way round.", stacklevel=1)
 
 
 def _check_state(label: str, state: Continuous | Markov, readable: list[str]) -> None:
@@ -169,6 +185,18 @@ def _check_state(label: str, state: Continuous | Markov, readable: list[str]) ->
         raise InputError(f"State {label} must be Continuous or Markov, not {type(state).__name__}.")
 
 
+def _warn_if_places_differ(label: str, own: Any, joint: Any) -> None:
+    if is_traced((own, joint)) or len(own) != len(joint):
+        return
+    own, joint = np.asarray(own, float), np.asarray(joint, float)
+    if np.any(np.isin(own, joint) & (own != joint)):
+        warnings.warn(
+            f"{label} has the values {own.tolist()} and the couple {joint.tolist()}. At a divorce or wedding "
+            "it keeps its place in the list, and not its value. To keep the value, give both one list.",
+            stacklevel=1,
+        )
+
+
 def _check_marriage(economy: Economy, marriage: Marriage) -> None:
     if marriage.commitment not in COMMITMENTS:
         raise unknown("commitment", marriage.commitment, COMMITMENTS)
@@ -187,11 +215,14 @@ def _check_marriage(economy: Economy, marriage: Marriage) -> None:
     _check_reads("divorce_cost", marriage.divorce_cost, states)
     for sex, single in zip(SEXES, (marriage.single_w, marriage.single_m), strict=True):
         for name, state in single.states.items():
-            if type(couple.states.get(in_couple(name, sex, couple.states))) is not type(state):
+            joint = couple.states.get(in_couple(name, sex, couple.states))
+            if type(joint) is not type(state):
                 raise InputError(
                     f"single_{sex} has the state {name!r}, so the couple needs a "
                     f"{type(state).__name__} state {name!r} or '{name}_{sex}' to take it from."
                 )
+            if isinstance(state, Markov) and isinstance(joint, Markov):
+                _warn_if_places_differ(f"{name} (single_{sex})", state.values, joint.values)
     if marriage.meeting is not None:
         _check_meeting(economy, marriage, marriage.meeting)
 

@@ -145,7 +145,8 @@ class Marriage:
     """How a couple bargains, and what each spouse has outside it.
 
     On divorce, a single's state or type `x` is the couple's `x_w` or `x_m` if there is
-    one, and else the couple's `x`.
+    one, and else the couple's `x`. A Markov state keeps its place in the list if both have as
+    many values. Otherwise it takes the nearest value. The same holds at a wedding.
 
     Attributes:
         single_w: The woman's problem when single.
@@ -217,4 +218,5 @@ def type_names(economy: Economy, status: str) -> dict[str, str]:
     if status in ("", MARRIED):
         return {name: name for name in economy.types}
     own, other = ("_w", "_m") if status == "single_w" else ("_m", "_w")
-    return {name.removesuffix(own): name for name in economy.types if not name.endswith(other)}
+    seen = [name for name in economy.types if not name.endswith(other) and name + own not in economy.types]
+    return {name.removesuffix(own): name for name in seen}

@@ -14,7 +14,7 @@ from hhjax.engine.flatness import is_too_flat
 from hhjax.engine.plans import Plans, decide_with_nudge
 from hhjax.engine.policy import Candidate, Finalists, Policy, decide, describe, worth_of
 from hhjax.engine.problem import States
-from hhjax.engine.records import Row
+from hhjax.engine.records import Row, choice_indicators
 from hhjax.numerics.interpolation import take
 from hhjax.numerics.smoothing import drawn_switch, in_bandwidths, switch
 from hhjax.numerics.staging import stage
@@ -89,9 +89,7 @@ def act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Arr
         columns = describe(policy, states, mu, candidate)
         if tastes is not None:
             columns |= {k: columns[k] + take(tastes, candidate.option[None])[0] for k in problem.utilities}
-        chosen = {
-            k: [(i == v).astype(float) for v in range(len(problem.choices[k]))] for k, i in indices.items()
-        }
+        chosen = choice_indicators(problem, indices)
         ends = {
             k: list(problem.transition(k, held)) if k in problem.markov else problem.drift(k, held)
             for k in problem.nodes

@@ -121,8 +121,21 @@ def expected_growth(problem: Problem) -> Float[Array, ""]:
     return jnp.ones(()) if problem.household.assets.growth is None else _asset_shocks(problem)[1].sum()
 
 
+def _on_earlier_nodes(problem: Problem, entering: Members) -> Members:
+    """Grids can differ by age. A shock's own matrix sees to that, and this to the other states and mu."""
+    before, weights = problem.before, problem.weights
+    moves = {1: (weights, jnp.clip(before.weights, weights[0], weights[-1]))} if problem.members == 2 else {}
+    for name in [k for k in problem.nodes if k not in problem.markov and k not in problem.shocked()]:
+        moves[2 + problem.axes.index(name)] = problem.nodes[name], before.nodes[name]
+    for axis, (nodes, earlier) in moves.items():
+        entering = expect(as_matrix(cubic_stencil(nodes, earlier), len(nodes)), entering, axis)
+    return entering
+
+
 def expected_value(problem: Problem, entering: Members) -> Members:
     """Integrate out the shocks with which the period begins, leaving last period's end states."""
+    if problem.period.varies:
+        entering = _on_earlier_nodes(problem, entering)
     for name in [k for k in problem.shocked() if k != _resolved(problem)]:
         axis = 2 + problem.axes.index(name)
         entering = expect(_shock_matrix(problem, name, problem.nodes[name]), entering, axis)

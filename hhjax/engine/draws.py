@@ -12,7 +12,8 @@ from hhjax.numerics.tracing import is_traced
 
 Draws = dict[str, Float[Array, " households"]]
 
-TWIN, RIVAL, NUDGE = "twin ", "rival ", "nudge "
+# The spaces keep these apart from the names in a declaration.
+SURVIVAL, TWIN, RIVAL, NUDGE = "survival ", "twin ", "rival ", "nudge "
 
 
 def draw_name(problem: Problem, name: str) -> str:
@@ -22,14 +23,20 @@ def draw_name(problem: Problem, name: str) -> str:
     return own if problem is main or own != name or name in main.nodes else f"{name} {problem.status}"
 
 
+def asset_draws(problem: Problem) -> dict[str, str]:
+    """For each shock to assets. One that is named like a state is still independent of it."""
+    shocks = problem.household.assets.shocks
+    return {name: draw_name(problem, name) + " to assets" * (name in problem.nodes) for name in shocks}
+
+
 def draw_names(period: Period) -> list[str]:
     """The random numbers that a household needs in each period."""
-    names = ["survival"]
+    names = [SURVIVAL]
     for problem in period.problems.values():
-        random = [*problem.shocked(), *problem.markov, *problem.household.assets.shocks]
+        names += [draw_name(problem, name) for name in (*problem.shocked(), *problem.markov)]
+        names += asset_draws(problem).values()
         if problem.household.taste_shock is not None:
-            random += [f"taste {k}" for k in range(problem.options)]
-        names += [draw_name(problem, name) for name in random]
+            names += [draw_name(problem, f"taste {k}") for k in range(problem.options)]
     if meeting := meeting_of(period):
         names += ["meeting ", *(f"meeting {name}" for name in meeting.shocks)]
     return list(dict.fromkeys(names))
@@ -61,8 +68,8 @@ def uniform_draws(period: Period, bits: Int[Array, "draws households"]) -> Draws
 
 def with_normals(period: Period, draws: Draws) -> Draws:
     """Add the standard normal of every shock to a state or to assets, as "normal <its name>"."""
-    shocks = lambda problem: (*problem.shocked(), *problem.household.assets.shocks)
-    names = list(dict.fromkeys(draw_name(p, name) for p in period.problems.values() for name in shocks(p)))
+    shocks = lambda p: (*(draw_name(p, name) for name in p.shocked()), *asset_draws(p).values())
+    names = list(dict.fromkeys(name for problem in period.problems.values() for name in shocks(problem)))
     if not names:
         return draws
     # All at once, as the inverse distribution function is long to compile.

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.formulas import evaluate
 from hhjax.engine.conduct import Conduct, Rival, act
-from hhjax.engine.draws import Draws, draw_name, with_normals
-from hhjax.engine.marriage import after_divorce, singles_of
+from hhjax.engine.draws import SURVIVAL, Draws, asset_draws, draw_name, with_normals
+from hhjax.engine.marriage import after_divorce, marriage_of, singles_of
 from hhjax.engine.meeting import chance_of_meeting, meeting_of
 from hhjax.engine.policy import Policy
 from hhjax.engine.problem import Period, Problem, States
@@ -75,7 +75,8 @@ def _move_on(
     uniform = lambda name: draws[draw_name(problem, name)]
     normal = lambda name: draws[f"normal {draw_name(problem, name)}"]
     assets = ahead.household.assets
-    shocks = ahead.fixed | {"savings": savings} | {name: normal(name) for name in assets.shocks}
+    shocks = ahead.fixed | {"savings": savings}
+    shocks |= {name: draws[f"normal {drawn}"] for name, drawn in asset_draws(problem).items()}
     states = {problem.asset: savings if assets.arrival is None else evaluate(assets.arrival, shocks)}
     likelihood = jnp.ones_like(savings)
     for name, end in end_states.items():
@@ -100,14 +101,19 @@ def _has_future(period: Period) -> Bool[Array, ""]:
     return period.t < period.economy.periods - 1
 
 
-def _flags(policy: Policy, conduct: Conduct) -> Array:
-    problem, columns = policy.problem, conduct.columns
-    off_grid = columns["C"] > policy.tables.highest
+def _off_grid(problem: Problem, states: States) -> Bool[Array, " households"]:
+    off_grid = jnp.array(False)
     for name in problem.axes:
         if name not in problem.markov:
             nodes = problem.axis(name)
             slack = 1e-6 * (nodes[-1] - nodes[0])
-            off_grid |= (columns[name] < nodes[0] - slack) | (columns[name] > nodes[-1] + slack)
+            off_grid |= (states[name] < nodes[0] - slack) | (states[name] > nodes[-1] + slack)
+    return off_grid
+
+
+def _flags(policy: Policy, conduct: Conduct) -> Array:
+    problem, columns = policy.problem, conduct.columns
+    off_grid = (columns["C"] > policy.tables.highest) | _off_grid(problem, columns)
     faults = NOT_FINITE * ~jnp.isfinite(columns["C"]) + IN_DEBT * in_debt(columns)
     for name in problem.markov:
         faults |= BAD_CHANCE * (not_probabilities([*conduct.end_states[name]]) & _has_future(problem.period))
@@ -176,9 +182,12 @@ def settle(
     if isinstance(standing, Standing):
         columns |= standing.events(None if smoothing is None else smoothing.divorce * turn.scale)
         columns["mu"], married = jnp.where(together | both, lives.mu, 0), columns["married"]
+        apart = after_divorce(period, lives.states[main.status])
+        may_part = marriage_of(period).commitment != "full"
         for sex, single in singles_of(period).items():
             turn = turns[single.status]
-            flags |= jnp.where(together, 0, turn.flags)
+            # A couple's outside options are read on the singles' grids.
+            flags |= jnp.where(together, OFF_GRID * may_part * _off_grid(single, apart[sex]), turn.flags)
             moves *= jnp.where(together, 1, score(turn.likelihood))
             factors[sex] = jnp.where(together, factors[sex], turn.growth)
             _merge(columns, turn.columns, sex, married, main)
@@ -190,7 +199,7 @@ def settle(
         flags |= BAD_CHANCE * (not_probabilities([meets, 1 - meets]) & (lives.married <= 0))
     survival = jnp.asarray(period.economy.survival, float)
     flags |= BAD_CHANCE * (not_probabilities([survival, 1 - survival]) & _has_future(period))
-    alive = lives.alive & (draws["survival"] < survival)
+    alive = lives.alive & (draws[SURVIVAL] < survival)
     fate = jnp.where(alive, score(survival), jnp.where(lives.alive, score(1 - survival), 1))
     chosen = jax.tree.map(lambda x: x.astype(jnp.float32), chosen)
     flags = jnp.where(lives.alive, flags, DEAD).astype(jnp.int8)

@@ -32,15 +32,24 @@ def singles_of(period: Period) -> dict[str, Problem]:
     return {sex: period.problems[f"single_{sex}"] for sex in SEXES if period.economy.marriage}
 
 
+def carried_over(state: Array, source: Problem, old_name: str, target: Problem, name: str) -> Array:
+    """At a divorce or wedding, a Markov state keeps its place among as many values, and else its value."""
+    if name not in target.markov or source.sizes[old_name] == target.sizes[name]:
+        return state
+    return pick(target.held({name: source.nodes[old_name]})[name], state)
+
+
 def after_divorce(period: Period, states: States) -> dict[str, States]:
     """Each spouse's states as a single."""
     couple = period.main
     hers = evaluate(marriage_of(period).share_w, couple.variables(states))
-    return {
-        sex: {single.asset: share * states[couple.asset]}
-        | {name: states[in_couple(name, sex, couple.nodes)] for name in single.nodes}
-        for (sex, single), share in zip(singles_of(period).items(), (hers, 1 - hers), strict=True)
-    }
+    apart = {}
+    for (sex, single), share in zip(singles_of(period).items(), (hers, 1 - hers), strict=True):
+        apart[sex] = {single.asset: share * states[couple.asset]}
+        for name in single.nodes:
+            joint = in_couple(name, sex, couple.nodes)
+            apart[sex][name] = carried_over(states[joint], couple, joint, single, name)
+    return apart
 
 
 def divorce_costs(period: Period, states: States) -> list[Array]:

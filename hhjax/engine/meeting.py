@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from hhjax.declaration.economy import SEXES, Meeting, in_couple
 from hhjax.declaration.formulas import arguments, evaluate
 from hhjax.engine.continuation import Members, rule
-from hhjax.engine.marriage import marriage_of, singles_of, surplus_at, value_at, values_apart
+from hhjax.engine.marriage import carried_over, marriage_of, singles_of, surplus_at, value_at, values_apart
 from hhjax.engine.problem import Period, States
 from hhjax.household.bargaining import Bargain, nash_bargain
 from hhjax.numerics.quadrature import dense_normal, product_rule
@@ -53,7 +53,10 @@ def court(
     people = {sex: own, other: singles[other].held(partner)}
     states = {couple.asset: people["w"][singles["w"].asset] + people["m"][singles["m"].asset]}
     # Hers come last, so that a state which both have, such as children, is hers.
-    states |= {in_couple(k, s, couple.nodes): people[s][k] for s in SEXES[::-1] for k in singles[s].nodes}
+    for spouse in SEXES[::-1]:
+        for name in singles[spouse].nodes:
+            joint = in_couple(name, spouse, couple.nodes)
+            states[joint] = carried_over(people[spouse][name], singles[spouse], name, couple, joint)
     states |= couple.held({name: draw(formula) for name, formula in meeting.couple.items()})
 
     # A stored surplus is over living apart with the split of assets that a divorce makes.

@@ -17,18 +17,19 @@ from hhjax.engine.population import Draw
 from hhjax.engine.problem import Period
 from hhjax.numerics.tracing import is_traced, known
 
-_SHARE, _NOT_NEGATIVE = (0, 1, "should be from 0 to 1"), (0, np.inf, "should be at least 0")
+_DRAWS, _ROUNDING = 1000, 1e-6
+_SHARE = (-_ROUNDING, 1 + _ROUNDING, "should be from 0 to 1")
+_NOT_NEGATIVE = (-_ROUNDING, np.inf, "should be at least 0")
 _RANGES = {
     "growth": (0, np.inf, "should be positive. It is a factor, and its shocks are standard normal"),
     "discount": _NOT_NEGATIVE,
     "taste_shock": _NOT_NEGATIVE,
-    "step between nodes": (0, np.inf, "each grid should rise"),
+    "step between nodes": (1e-37, np.inf, "each grid should rise"),
     "survival": _SHARE,
     "share_w": _SHARE,
     "nash_power": _SHARE,
     "initial mu": _SHARE,
 }
-_DRAWS, _ROUNDING = 1000, 1e-6
 
 _seen: set[Any] = set()
 
@@ -81,7 +82,7 @@ def _complaints(
     found = []
     for name, ends in extremes.items():
         least, most, advice = _RANGES[name]
-        for t, side in np.argwhere(~((least - _ROUNDING <= ends) & (ends <= most + _ROUNDING)))[:1]:
+        for t, side in np.argwhere(~((least <= ends) & (ends <= most)))[:1]:
             when = f" in period {t}" if t else ""
             found.append(f"The declared {name} reaches {ends[t, side]:g}{when}, but {advice}.")
     for name, (drawn, values) in markov.items():

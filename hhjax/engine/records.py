@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.formulas import arguments
 from hhjax.engine.marriage import singles_of
 from hhjax.engine.problem import Period, Problem
 from hhjax.household.inverse import LARGEST_SOUND_C
+from hhjax.numerics.tracing import is_traced
 
 Values = Float[Array, "*rows"]
 
@@ -113,13 +115,52 @@ def growth_columns(period: Period) -> dict[str, str]:
     return {name: sex for name, sex in growing_people(period).items() if name not in period.main.columns}
 
 
+def _column_of(problem: Problem, name: str) -> str:
+    main = problem.period.main
+    return name if problem.status == main.status else column_name(name, problem.status[-1], main)
+
+
+def _surely_equal(one: Any, other: Any) -> bool:
+    """Of declared values, which may be traced."""
+    if not is_traced((one, other)):
+        return np.array_equal(one, other)
+    are_lists = isinstance(one, Sequence) and isinstance(other, Sequence) and len(one) == len(other)
+    return one is other or (are_lists and all(map(_surely_equal, one, other)))
+
+
+def _choosers(period: Period) -> dict[str, list[tuple[Problem, str]]]:
+    """For each column that is a discrete choice in every status that has it: who chooses it, by what name.
+
+    A single is left out whose values are the couple's, so that the two share their indicators.
+    """
+    holders: dict[str, list[tuple[Problem, str]]] = {}
+    for problem in period.problems.values():
+        for name in problem.columns:
+            holders.setdefault(_column_of(problem, name), []).append((problem, name))
+    found = {}
+    for column, each in holders.items():
+        if all(name in problem.choices for problem, name in each):
+            first, *others = (problem.household.choices[name] for problem, name in each)
+            found[column] = each[:1] if all(_surely_equal(first, x) for x in others) else each
+    return found
+
+
 def choice_columns(period: Period) -> dict[str, Array]:
-    """The values of each column that holds a discrete choice."""
-    singles = singles_of(period).items()
-    alone = {
-        column_name(k, sex, period.main): x for sex, single in singles for k, x in single.choices.items()
+    """The values of each column that holds a discrete choice: the couple's, then any that a single has."""
+    return {
+        k: jnp.concatenate([p.choices[name] for p, name in each]) for k, each in _choosers(period).items()
     }
-    return alone | period.main.choices
+
+
+def choice_indicators(problem: Problem, indices: Mapping[str, Array]) -> dict[str, list[Values]]:
+    """For a status's choices, by their `indices`: an indicator of each value in `choice_columns`."""
+    choosers, found = _choosers(problem.period), {}
+    for name, index in indices.items():
+        if each := choosers.get(_column_of(problem, name)):
+            counts = [len(p.choices[own]) for p, own in each]
+            first = sum(counts[:-1]) if problem.status == each[-1][0].status else 0
+            found[name] = [(first + index == k).astype(float) for k in range(sum(counts))]
+    return found
 
 
 def unsafe_to_compare(period: Period, twins: bool) -> dict[str, bool]:
