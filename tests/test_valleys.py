@@ -136,3 +136,12 @@ def test_calibrate_strides_on_the_coarse_grids_and_settles_on_its_own(monkeypatc
     monkeypatch.delattr(Simulator, "moments")
     monkeypatch.delattr(Simulator, "jacobian")
     assert hhjax.calibrate(Walker(), targets, ["x", "y"], **options).history.equals(fit.history)
+
+
+@pytest.mark.filterwarnings("ignore::hhjax.CalibrationWarning")
+@pytest.mark.parametrize(("variance", "x"), [(0.25, 0.5005), (-0.25, 0)])
+def test_a_spread_that_starts_at_zero_leaves_it_though_noise_slopes_the_other_way(monkeypatch, variance, x):
+    monkeypatch.setattr(Simulator, "moments", lambda _, point: point * (point - 1e-3 * np.sign(variance)))
+    monkeypatch.setattr(Simulator, "jacobian", lambda _, point: 2 * point[None] - 1e-3 * np.sign(variance))
+    fit = hhjax.calibrate(Walker(x=0.0), {"floor": variance}, ["x"], bounds={"x": (0, 1)}, progress=False)
+    assert fit.converged and fit.parameters["x"] == pytest.approx(x, abs=1e-4)

@@ -15,6 +15,7 @@ from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model
 from hhjax.declared import solver_of
 from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count
+from hhjax.estimation.bounds import leaving_bounds
 from hhjax.estimation.descent import descend
 from hhjax.estimation.fingerprints import code_behind, fingerprint
 from hhjax.estimation.fit import Fit
@@ -291,6 +292,8 @@ def calibrate(
         method: Any = None if optimiser is None else partial(descend, optimiser)
         for stage in simulators:
             minimise = partial(minimise_in, units, method or partial(search, polish=stage == "final"))
+            if stage == run.derivatives:
+                minimise = partial(leaving_bounds, minimise)
             results = {
                 k: _minimise(minimise, run.problem(stage, k), point, max_steps, tolerance)
                 for k, point in outcomes.items()
