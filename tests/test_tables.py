@@ -1,6 +1,7 @@
 import datetime
 import zipfile
 
+import jax.numpy as jnp
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -305,3 +306,14 @@ def test_people_whose_labels_are_one_number_stay_apart(tmp_path, labels, ending)
 def test_a_person_written_with_and_without_a_decimal_point_is_one(tmp_path):
     (tmp_path / "people.csv").write_text("household,t\n7,0\n7.0,1\n8,0")
     assert as_frame(tmp_path / "people.csv", "data", "household").household.tolist() == [7, 7, 8]
+
+
+@pytest.mark.parametrize("ending", ["csv", "xlsx", "dta", "parquet"])
+def test_tables_of_moments_and_of_groups_come_back_as_numbers(tmp_path, ending):
+    path = tmp_path / f"table.{ending}"
+    hhjax.write_table(path, pd.DataFrame({"base": {"a": jnp.asarray(0.5), "b": jnp.asarray(2.0)}}))
+    stored = pd.read_excel(path, dtype=object) if ending == "xlsx" else hhjax.read_table(path)
+    assert stored.base.tolist() == [0.5, 2]
+    C = pd.DataFrame({"C": [1.0, 2, 5, 7]})
+    hhjax.write_table(path, C.groupby(pd.qcut(C.C, 2).rename("half"), observed=True).agg(["min", "max"]))
+    assert hhjax.read_table(path).to_numpy().tolist() == [["(0.999, 3.5]", 1, 2], ["(3.5, 7.0]", 5, 7]]

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -40,8 +41,6 @@ def _delimited(frame: pd.DataFrame, path: Path, separator: str) -> None:
 def _workbook(frame: pd.DataFrame, path: Path) -> None:
     if len(frame) >= _EXCEL_ROWS:
         raise InputError(f"A workbook holds {_EXCEL_ROWS - 1:,} rows, not {len(frame):,}. Use .parquet.")
-    if frame.columns.nlevels > 1:  # as after groupby().agg()
-        frame = frame.set_axis([" ".join(filter(None, names)) for names in frame.columns], axis=1)
     with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as writer:
         printable = lambda cell: re.sub("[\0-\x08\x0b-\x1f]", " ", cell) if isinstance(cell, str) else cell
         frame.map(printable).rename(columns=printable).to_excel(writer, index=False)
@@ -60,6 +59,23 @@ _WRITERS: dict[str, Callable[[pd.DataFrame, Path], None]] = {
 }
 
 
+def _plain(frame: pd.DataFrame, ending: str) -> pd.DataFrame:
+    """With one row of names, and with cells that every format takes."""
+    unlabelled = not any(frame.index.names) and pd.api.types.is_integer_dtype(frame.index)
+    frame = frame.reset_index(drop=unlabelled).rename(columns=str)
+    # As after groupby().agg(). Parquet keeps the levels.
+    if frame.columns.nlevels > 1 and ending != ".parquet":
+        joint = "_" if ending == ".dta" else " "
+        frame = frame.set_axis([joint.join(filter(None, names)) for names in frame.columns], axis=1)
+    is_number = lambda cell: isinstance(cell, jax.Array | np.ndarray) and cell.ndim == 0
+    for k, (_, column) in enumerate(frame.items()):
+        if column.dtype == object and any(map(is_number, column)):  # as hhjax.moments returns them
+            frame.isetitem(k, pd.Series([x.item() if is_number(x) else x for x in column], frame.index))
+        elif column.dtype == "category" and isinstance(column.cat.categories, pd.IntervalIndex):
+            frame.isetitem(k, column.cat.rename_categories(str))
+    return frame
+
+
 def write_table(path: str | Path, table: Any) -> None:
     """Write a panel, a fit's estimates, a Series or a DataFrame for another program.
 
@@ -73,13 +89,12 @@ def write_table(path: str | Path, table: Any) -> None:
     frame = table if isinstance(table, pd.DataFrame) or not hasattr(table, "to_frame") else table.to_frame()
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"write_table takes a panel, fit, Series or DataFrame, not {type(table).__name__}.")
-    unlabelled = not any(frame.index.names) and pd.api.types.is_integer_dtype(frame.index)
     try:
         with replacing(path) as draft:
-            _WRITERS[path.suffix.lower()](frame.reset_index(drop=unlabelled).rename(columns=str), draft)
+            _WRITERS[path.suffix.lower()](_plain(frame, path.suffix.lower()), draft)
     except InputError:
         raise
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, NotImplementedError) as error:
         raise InputError(f"Cannot write {path}: {' '.join(str(error).split())}") from None
 
 
