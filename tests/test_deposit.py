@@ -48,3 +48,8 @@ def test_it_finds_the_global_maximum_without_any_inverse(size):
     assert np.all(own > best - 1e-6)
     np.testing.assert_allclose(plan.value, own, atol=1e-6)
     assert np.diff(plan.consumption, axis=0).min() < 0, "the example should have jumps"
+
+
+def test_levels_of_cash_must_be_sorted():
+    with pytest.raises(ValueError, match="m must rise"):
+        optimal_deposit(SAVINGS, BALANCES, None, M[::-1], N, utility, None, None)

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
+from hhjax.errors import InputError
 from hhjax.household.egm import EndogenousGrid
 from hhjax.household.envelope import upper_envelope
 from hhjax.household.two_assets import (
@@ -29,7 +31,7 @@ from hhjax.household.two_assets import (
 from hhjax.numerics.bits import but_lowest_bit, lowest_bit
 from hhjax.numerics.interpolation import locate, pick, take
 from hhjax.numerics.staging import block_elements, map_blocks, stage
-from hhjax.numerics.tracing import without_derivative
+from hhjax.numerics.tracing import is_traced, without_derivative
 
 Marks = UInt32[Array, "*points words"]
 """One bit for each node of the balance, lowest first."""
@@ -181,6 +183,9 @@ def optimal_deposit(
     Returns:
         The best plan at every pair of `m` and `n`, with `m` along axis 0.
     """
+    for name, nodes in {"savings": savings, "balances": balances, "m": m, "n": n}.items():
+        if not is_traced(nodes) and np.any(np.diff(np.asarray(nodes)) < 0):
+            raise InputError(f"{name} must rise: sort it.")
     savings, balances, m, n = (jnp.asarray(x, float) for x in (savings, balances, m, n))
     continuation = Continuation(*(jnp.asarray(table, float) for table in continuation))
     problem = TwoAssets(savings, balances, continuation, utility, inverse, bonus)
