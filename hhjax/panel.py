@@ -19,7 +19,7 @@ from hhjax.numerics.jumps import Stake, Statistic, with_whole_jumps
 from hhjax.numerics.quantiles import quantile, share_up_to_zero
 from hhjax.numerics.smoothing import with_slope_of
 from hhjax.numerics.tracing import is_traced
-from hhjax.smoothing import Smoothing
+from hhjax.smoothing import Smoothing, is_batched, refuse_batch
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -142,6 +142,11 @@ class Panel(eqx.Module):
     def _summarise(self, statistic: Statistic, x: ArrayLike, where: ArrayLike, keep_lines: bool) -> Scalar:
         for name in (given for given in (x, where) if isinstance(given, str)):
             raise InputError(f"A moment needs a column and not its name: write panel[{name!r}].")
+        if is_batched(self._smoothing):
+            warnings.warn(
+                "This summary pools a batch of panels from vmap. For one each, call it under jax.vmap.",
+                stacklevel=3,
+            )
         try:
             x, weight = jnp.broadcast_arrays(jnp.asarray(x, float), self._weight * jnp.asarray(where, float))
         except (TypeError, ValueError):
@@ -185,6 +190,7 @@ class Panel(eqx.Module):
 
     def share_below(self, x: ArrayLike, threshold: ArrayLike, where: ArrayLike = 1.0) -> Scalar:
         """The share of rows with a continuous `x` at or below `threshold`."""
+        refuse_batch(self._smoothing, "share_below")
         share = partial(_share_up_to_zero, jnp.asarray(self._smoothing.quantile, float))
         return _explained(self._summarise(share, jnp.asarray(x) - threshold, where, keep_lines=False))
 
@@ -192,6 +198,7 @@ class Panel(eqx.Module):
         """One row for each living household and period; NaN where a column does not apply."""
         from hhjax.frames import panel_frame
 
+        refuse_batch(self._smoothing, "to_frame")
         return panel_frame(self)
 
     def __repr__(self) -> str:

@@ -196,6 +196,7 @@ def evaluate_at(
     xp = jnp if is_traced(answers) else np
     in_order = lambda *x: xp.concatenate(x)[positions].reshape(shape + x[0].shape[1:])
     result, too_flat, is_rounded = jax.tree.map(in_order, *answers)
+    result = _nan_unless_in_range(problem, states, result)
     _check_answers(result, too_flat, states, shape)
     if np.any(known(is_rounded)):
         warnings.warn(
@@ -207,12 +208,23 @@ def evaluate_at(
     return jax.device_put(result) if xp is np else result
 
 
+def _nan_unless_in_range(problem: Problem, states: Mapping[str, Any], result: dict[str, Array]) -> dict:
+    """A traced period or type cannot be refused, and would get another one's answers."""
+    economy = problem.period.economy
+    counts = {"t": economy.periods} | {own: len(economy.types[k]) for own, k in problem.type_names.items()}
+    for name, count in counts.items():
+        if is_traced(x := states[name]):
+            exists = (x >= 0) & (x < count) & (x == jnp.round(x))
+            result = {answer: jnp.where(exists, values, jnp.nan) for answer, values in result.items()}
+    return result
+
+
 def _groups(t: Any, cell: Any, shape: tuple[int, ...]) -> list[tuple[Any, Any, np.ndarray]]:
     """Each period and cell that is asked for, with the flat indices of its points."""
     if is_traced((t, cell)):
         if np.ndim(t) or np.ndim(cell):
             raise InputError("A traced t or type must be one number: pass NumPy arrays, or use jax.vmap.")
-        return [(t, cell, np.arange(math.prod(shape)))]
+        return [(jnp.asarray(t).astype(jnp.int32), cell, np.arange(math.prod(shape)))]
     pairs = np.stack([np.broadcast_to(np.asarray(x, np.int64), shape).ravel() for x in (t, cell)], axis=1)
     distinct, which = np.unique(pairs, axis=0, return_inverse=True)
     return [(int(t), int(cell), np.flatnonzero(which.ravel() == k)) for k, (t, cell) in enumerate(distinct)]

@@ -13,6 +13,7 @@ from hhjax.declared import solver_of
 from hhjax.errors import InputError, check_count
 from hhjax.numerics.tracing import is_traced
 from hhjax.panel import Panel
+from hhjax.smoothing import refuse_batch
 from hhjax.solution import Solution
 
 
@@ -38,6 +39,7 @@ def simulate(solution: Solution, *, n: int | None = None, seed: ArrayLike = 0, i
     """
     if not isinstance(solution, Solution):
         raise InputError(f"simulate needs the result of hhjax.solve(model), not {type(solution).__name__}.")
+    refuse_batch(solution._smoothing, "simulate")
     solver, model, key = solver_of(solution.model), as_arrays(solution.model), as_key(seed)
     solver.diagnose(model, solution._arrays)
     population = solver.population(solution.model, n, initial)

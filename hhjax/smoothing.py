@@ -61,3 +61,16 @@ def as_record(smoothing: Smoothing) -> dict[str, Any]:
     acts = smoothing.twins is not None and (smoothing.choice > 0 or smoothing.divorce > 0)
     names = (*_BANDWIDTHS, "twins") if acts else _BANDWIDTHS
     return {name: getattr(smoothing, name) for name in names}
+
+
+def is_batched(smoothing: Smoothing) -> bool:
+    """Of the one that a solution or panel holds: whether that came out of `vmap`."""
+    return np.ndim(smoothing.choice) > 0
+
+
+def refuse_batch(smoothing: Smoothing, verb: str) -> None:
+    if is_batched(smoothing):
+        raise InputError(
+            f"This is a batch of results from vmap, and {verb} takes one. "
+            "Call it under jax.vmap, or pick one with jax.tree.map(lambda x: x[0], batch)."
+        )

@@ -11,7 +11,7 @@ from hhjax.declared import method_for, solver_of, solver_of_checked
 from hhjax.display import solution_card
 from hhjax.method import Method
 from hhjax.numerics.tracing import is_traced
-from hhjax.smoothing import Smoothing, as_smoothing
+from hhjax.smoothing import Smoothing, as_smoothing, refuse_batch
 
 
 class Solution(eqx.Module):
@@ -46,6 +46,7 @@ class Solution(eqx.Module):
             and `probabilities` has each option's on its last axis. A model with a solver of
             its own lists its states and results on its page.
         """
+        refuse_batch(self._smoothing, "at")
         given = {name: x for name, x in (("t", t), ("status", status)) if x is not None}
         return solver_of_checked(self.model).at(as_arrays(self.model), self._arrays, given | states)
 

@@ -248,3 +248,24 @@ def test_a_shock_takes_the_state_and_then_the_draw():
         shocked(lambda y, z, t: y + t * z)
     with pytest.warns(UserWarning, match="the other way round"):
         shocked(lambda z, y: 0.9 * y + 0.1 * z)
+
+
+@pytest.fixture(scope="module")
+def saver():
+    return hhjax.solve(BufferStock(T=3).with_grids(M=24, quadrature=3))
+
+
+def test_a_traced_period_that_does_not_exist_gives_nan(saver):
+    found = jax.vmap(lambda t: saver.at(t=t, M=2.0)["C"])(jnp.array([-1, 0, 0.5, 2, 3]))
+    assert np.isnan(found[::2]).all()
+    np.testing.assert_allclose(found[1::2], saver.at(t=[0, 2], M=2.0)["C"])
+
+
+def test_a_batch_of_results_is_named(saver):
+    solutions = jax.vmap(lambda _: saver)(jnp.arange(2))
+    panels = jax.vmap(lambda seed: hhjax.simulate(saver, n=50, seed=seed))(jnp.arange(2))
+    for use in (lambda: solutions.at(t=0, M=1.0), lambda: hhjax.simulate(solutions), panels.to_frame):
+        with pytest.raises(hhjax.InputError, match="batch of results from vmap"):
+            use()
+    with pytest.warns(UserWarning, match="pools a batch of panels"):
+        np.testing.assert_allclose(panels.mean(panels["C"]), panels["C"].mean())

@@ -21,6 +21,7 @@ from hhjax.files.stored_solutions import restore_solution, solution_parts
 from hhjax.numerics.precision import precision, precision_of
 from hhjax.numerics.tracing import is_traced
 from hhjax.panel import Panel
+from hhjax.smoothing import is_batched
 from hhjax.solution import Solution
 from hhjax.solver import Summary
 
@@ -41,7 +42,7 @@ def _parts(thing: Any) -> tuple[Record, dict[str, Any]]:
         return {"kind": "fit", **origin(thing.model), **record, "precision": thing._precision}, arrays
     if not isinstance(thing, Solution | Panel):
         raise InputError(f"hhjax.save takes a model, solution, panel or fit, not {type(thing).__name__}.")
-    if np.ndim(thing._smoothing.choice):
+    if is_batched(thing._smoothing):
         raise InputError("This is a batch of results from vmap. Save them one by one.")
     if isinstance(thing, Panel):
         kind, (record, arrays) = "panel", panel_parts(thing)
