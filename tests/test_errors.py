@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import hhjax
+from hhjax.engine.outline import outline
 from hhjax.models import BufferStock, Pension, Remarriage, TimeAllocation
 
 
@@ -269,3 +270,12 @@ def test_a_batch_of_results_is_named(saver):
             use()
     with pytest.warns(UserWarning, match="pools a batch of panels"):
         np.testing.assert_allclose(panels.mean(panels["C"]), panels["C"].mean())
+
+
+def test_names_that_results_would_overwrite_warn():
+    with pytest.warns(UserWarning, match="own u_w in place of yours"):
+        edited(Remarriage, "household", outputs={"u_w": 1.0})
+    single = replace(Remarriage().declare().marriage.single_w, outputs={"k": 1.0, "k_j": 2.0})
+    model = edited(type(edited(Remarriage, "marriage", single_w=single)), "household", outputs={"k_w": 1.0})
+    with pytest.warns(UserWarning, match="share the column k_w"):
+        outline(model)

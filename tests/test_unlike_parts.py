@@ -118,3 +118,40 @@ def test_a_singles_own_type_comes_before_the_common_one():
     for names in (("k_w", "k"), ("k", "k_w")):
         economy = replace(Unlike().declare(), types=dict.fromkeys(names, (0.5, 0.5)))
         assert [type_names(economy, f"single_{sex}") for sex in "wm"] == [{"k": "k_w"}, {"k": "k"}]
+
+
+class Earners(hhjax.Model):
+    """They part at once, and split their assets in proportion to earnings."""
+
+    def declare(self):
+        K = hhjax.Continuous(np.linspace(1, 3, 4))
+        single = household(lambda A, K: A + K, states={"K": K})
+        couple = household(lambda A: A + 1, lambda C: (jnp.log(C) - 5,) * 2, states={"K_w": K, "K_m": K})
+        share_w = lambda K_w, K_m: K_w / (K_w + K_m)
+        marriage = hhjax.Marriage(single_w=single, single_m=single, mu=[0.2, 0.8], share_w=share_w)
+        initial = lambda _: {"A": 3, "K_w": 1, "K_m": 2}
+        return hhjax.Economy(periods=2, discount=1, household=couple, marriage=marriage, initial=initial)
+
+
+@pytest.mark.slow
+def test_a_split_of_assets_need_make_no_sense_at_states_of_zero():
+    panel = hhjax.simulate(hhjax.solve(Earners()), n=1)
+    assert_allclose([panel["C_single_w"][0], panel["C_single_m"][0]], [[1.5, 1.5], [3, 3]], rtol=1e-2)
+
+
+class Alike(Unlike):
+    reformed: bool = False
+
+    def declare(self):
+        economy = super().declare()
+        choices = {"l_w": [0.25, 0.5, 1 if self.reformed else 0.75], "l_m": [0, 1]}
+        return replace(economy, household=replace(economy.household, choices=choices))
+
+
+@pytest.mark.slow
+def test_a_reform_may_part_the_couples_hours_from_the_singles():
+    panel = hhjax.experiments.surprise(
+        hhjax.solve(Alike()), 1, reform=hhjax.solve(Alike(reformed=True)), n=20
+    )
+    assert np.unique(panel["l_w"]).tolist() == [0.5, 0.75, 1]
+    assert_array_equal(panel.indicator("l_w", lambda hours: hours == 0.75), panel["l_w"] == 0.75)

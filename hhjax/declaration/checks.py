@@ -31,6 +31,7 @@ from hhjax.numerics.tracing import is_traced
 COMMITMENTS = ("limited", "full", "none", "mutual")
 
 _RESERVED = ("t", "C", "V", "u", "mu", "savings", "resources", "married", "status", "divorce", "alive")
+_OF_A_COUPLE = ("u_w", "u_m", "V_w", "V_m", "S_w", "S_m", "mu_post")
 _is_stored = ContextVar("is_stored", default=False)
 
 
@@ -114,6 +115,9 @@ def _check_household(household: Household, status: str, fixed: list[str]) -> Non
     for name in names:
         if names.count(name) > 1 or name in _RESERVED:
             raise InputError(f"The name {name!r}{who} is taken: rename that variable.")
+        # This only warns, as the model itself solves.
+        if status == MARRIED and name in _OF_A_COUPLE:
+            warnings.warn(f"Results hold the engine's own {name} in place of yours: rename it.", stacklevel=1)
 
     if not is_traced(assets.nodes) and check_nodes(f"Grid {assets.name}", assets.nodes, 4)[0] != 0:
         raise InputError(f"Grid {assets.name} measures assets above the borrowing limit: start it at 0.")

@@ -129,7 +129,9 @@ class Meeting:
     Attributes:
         probability: Of a meeting, from the single's states.
         shocks: Names for the independent standard normal draws that describe a meeting.
-        partner: The partner's states, from one's own and the shocks. By default one's own.
+        partner: The partner's states, from one's own and the shocks. By default one's own, or
+            the nearest value of a Markov state. For a Markov state that is left to chance,
+            give a `list` with the probability of each value, here or in `couple`.
         couple: The couple's states that neither brings, such as match quality, from the
             same. Their shocks are integrated densely, whatever the grid `quadrature`.
     """

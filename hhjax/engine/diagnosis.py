@@ -96,7 +96,8 @@ def check_flags(flags: Array, states: Mapping[str, Array]) -> None:
     complaints = {
         NOT_FINITE: "has consumption that is not finite. Check its initial states and the laws of motion",
         BAD_CHANCE: "meets chances that are not probabilities. Keep survival, a meeting's probability and "
-        "the initial `married` from 0 to 1, and have those of each transition and draw.choice sum to 1",
+        "the initial `married` from 0 to 1, and have those of each transition, meeting and "
+        "draw.choice sum to 1",
         IN_DEBT: "cannot reach the borrowing limit even by consuming nothing. Raise its resources",
         TOO_RICH: f"consumes {PAST_THE_CAP}. {LARGER_UNITS}",
     }

@@ -5,7 +5,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.economy import in_couple
-from hhjax.engine.meeting import meeting_of
+from hhjax.engine.meeting import lotteries, meeting_of
 from hhjax.engine.problem import Period, Problem
 from hhjax.numerics.staging import stage
 from hhjax.numerics.tracing import is_traced
@@ -38,7 +38,7 @@ def draw_names(period: Period) -> list[str]:
         if problem.household.taste_shock is not None:
             names += [draw_name(problem, f"taste {k}") for k in range(problem.options)]
     if meeting := meeting_of(period):
-        names += ["meeting ", *(f"meeting {name}" for name in meeting.shocks)]
+        names += ["meeting ", *(f"meeting {name}" for name in (*meeting.shocks, *lotteries(period, "w")))]
     return list(dict.fromkeys(names))
 
 

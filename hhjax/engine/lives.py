@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.formulas import evaluate
+from hhjax.engine.chances import category, not_probabilities
 from hhjax.engine.conduct import Conduct, Rival, act
 from hhjax.engine.draws import SURVIVAL, Draws, asset_draws, draw_name, with_normals
 from hhjax.engine.marriage import after_divorce, marriage_of, singles_of
@@ -32,7 +33,6 @@ from hhjax.engine.records import (
     column_name,
     growth_columns,
     in_debt,
-    not_probabilities,
     too_rich,
 )
 from hhjax.engine.standing import Lives, Standing, entering
@@ -82,7 +82,7 @@ def _move_on(
     for name, end in end_states.items():
         if isinstance(end, list):
             chances = jnp.stack(end)
-            states[name] = jnp.sum(jnp.cumsum(chances, axis=0)[:-1] <= uniform(name), axis=0, dtype=jnp.int32)
+            states[name] = category(chances, uniform(name))
             likelihood *= take(chances, states[name][None])[0]
         else:
             shock = getattr(ahead.household.states[name], "shock", None)
@@ -194,8 +194,8 @@ def settle(
             _merge(chosen, turn.chosen, sex, married, main)
 
     flags |= BAD_CHANCE * jnp.isnan(lives.likelihood)
-    if meeting_of(period):
-        meets = chance_of_meeting(period, "w", lives.states["single_w"])
+    for sex in singles_of(period) if meeting_of(period) else ():
+        meets = chance_of_meeting(period, sex, lives.states[f"single_{sex}"])
         flags |= BAD_CHANCE * (not_probabilities([meets, 1 - meets]) & (lives.married <= 0))
     survival = jnp.asarray(period.economy.survival, float)
     flags |= BAD_CHANCE * (not_probabilities([survival, 1 - survival]) & _has_future(period))
@@ -227,6 +227,8 @@ def _as_single(own: Array, on_divorce: Array, standing: Standing) -> Array:
     came_married = standing.lives.married
     if jnp.issubdtype(own.dtype, jnp.integer):
         return jnp.where(came_married > 0, on_divorce, own)
+    # Those who came single hold zeros for a couple's states, of which `share_w` need make no sense.
+    on_divorce = jnp.where((came_married > 0) | jnp.isfinite(on_divorce), on_divorce, 0)
     parting = came_married * ~standing.stay.together
     stays = (came_married > 0) & standing.stay.together
     return jnp.where(stays, on_divorce, parting * on_divorce + (1 - parting) * own)

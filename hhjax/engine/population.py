@@ -12,19 +12,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from hhjax.declaration.economy import Economy
+from hhjax.engine.chances import category, weight_of
 from hhjax.engine.devices import arrange, cell_of_slot
 from hhjax.engine.problem import Period, cell_shape
-from hhjax.engine.records import not_probabilities
 from hhjax.errors import InputError, unknown
 from hhjax.numerics.interpolation import take
-from hhjax.numerics.smoothing import score
 
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
-
-
-def _weight(chances: list[Array], drawn: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The `score` of what was drawn. It is NaN, which the simulation reports, unless `chances` are sound."""
-    return jnp.where(not_probabilities(chances), jnp.nan, score(drawn))
 
 
 class Draw:
@@ -62,9 +56,9 @@ class Draw:
             )
         each = lambda part: jnp.stack([jnp.broadcast_to(jnp.asarray(x, float), (self._n,)) for x in part])
         chances = each(probabilities)
-        ends = jnp.cumsum(jax.lax.stop_gradient(chances), axis=0)
-        drawn = jnp.sum(ends[:-1] <= (self.uniform() * ends[-1])[None], axis=0, dtype=jnp.int32)[None]
-        self._weights.append(_weight(list(chances), take(chances, drawn)[0]))
+        fixed = jax.lax.stop_gradient(chances)
+        drawn = category(fixed, self.uniform() * fixed.sum(axis=0))[None]
+        self._weights.append(weight_of(list(chances), take(chances, drawn)[0]))
         return take(each(values), drawn)[0]
 
 
@@ -144,6 +138,6 @@ def first_states(period: Period, key: Array, n: int, given: Mapping[str, Array])
     values = {name: jnp.broadcast_to(x, (n,)) for name, x in main.held(values).items()}
     probability = values.get("married", jnp.ones(n))
     married = chance < probability
-    weight = _weight([probability, 1 - probability], jnp.where(married, probability, 1 - probability))
+    weight = weight_of([probability, 1 - probability], jnp.where(married, probability, 1 - probability))
     states = {name: values[name] for name in main.axes}
     return Start(states, values.get("mu"), married.astype(float), math.prod(draw._weights, start=weight))

@@ -1,7 +1,6 @@
 """A declared household as the engine sees it, in one period and for one cell of types."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from hhjax.declaration.economy import MARRIED, Continuous, Economy, Household, Markov, households, type_names
 from hhjax.declaration.formulas import arguments, call, evaluate, per_member
 from hhjax.declaration.model import Model, declare_at, varying_by_age
-from hhjax.errors import InputError
+from hhjax.engine.chances import one_for_each
 from hhjax.numerics.interpolation import Stencil, at_node, cubic_stencil, pick
 
 # States by name. A Markov state is held as the index of its value.
@@ -27,17 +26,6 @@ def cell_shape(economy: Economy) -> tuple[int, ...]:
 def open_grid(axes: Mapping[str, Array]) -> dict[str, Array]:
     """Each vector along an axis of its own, to broadcast against the others."""
     return dict(zip(axes, jnp.meshgrid(*axes.values(), indexing="ij", sparse=True), strict=True))
-
-
-def _one_for_each(name: str, returned: Any, size: int) -> list[Array]:
-    """What a transition returned, as a chance for each value of the state."""
-    needs = f"The transition of {name} must return a list of {size} probabilities, one for each value."
-    chances = list(returned) if np.iterable(returned) else []
-    if not 0 < len(chances) <= size:
-        raise InputError(f"{needs} For the rows of a matrix, give the matrix in place of a function.")
-    if len(chances) < size:
-        warnings.warn(f"{needs} It has {len(chances)}, so the last values are never reached.", stacklevel=1)
-    return [jnp.asarray(p, float) for p in [*chances, *[0.0] * (size - len(chances))]]
 
 
 class Period:
@@ -184,7 +172,9 @@ class Problem:
         """The probability of each value of a Markov state next period."""
         law = self.laws[name]
         if callable(law):
-            return _one_for_each(name, call(law, self.variables(held)), self.sizes[name])
+            return one_for_each(
+                f"The transition of {name}", call(law, self.variables(held)), self.sizes[name]
+            )
         return [pick(column, held[name]) for column in jnp.asarray(law, float).T]
 
     def moved(self, name: str, held: Mapping[str, Array]) -> Stencil:

@@ -1,5 +1,6 @@
 """What a simulation keeps of each household and period, and under which names."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -66,12 +67,6 @@ def too_rich(columns: Mapping[str, Any]) -> Any:
     return columns["C"] > LARGEST_SOUND_C
 
 
-def not_probabilities(chances: Sequence[Array]) -> Array:
-    """Whether any is negative or their sum is not one, beyond what rounding a table to 3 decimals leaves."""
-    each = jnp.stack(jnp.broadcast_arrays(*chances))
-    return ~((each.min(axis=0) > -1e-6) & (jnp.abs(each.sum(axis=0) - 1) <= 5e-4 * len(each) + 1e-6))
-
-
 def column_name(name: str, sex: str, couple: Problem) -> str:
     """Where a single's variable goes: in her or his own column if the couple has one."""
     own = f"{name.removesuffix('_j')}_{sex}"
@@ -99,7 +94,10 @@ def marital_events(period: Period) -> list[str]:
 
 def column_names(period: Period) -> list[str]:
     marital = [*marital_events(period), "mu"] if period.economy.marriage else []
-    own = [*period.main.columns, *single_columns(period)]
+    alone = single_columns(period)
+    for name in {name for name in alone if alone.count(name) > 1}:
+        warnings.warn(f"Two of a single's variables share the column {name}: rename one.", stacklevel=1)
+    own = [*period.main.columns, *alone]
     return list(dict.fromkeys([*marital, *own, *growth_columns(period)]))
 
 

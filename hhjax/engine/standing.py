@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hhjax.declaration.model import Model
 from hhjax.engine.backward import Outlook
+from hhjax.engine.chances import category, weight_of
 from hhjax.engine.draws import Draws
 from hhjax.engine.marriage import after_divorce, marriage_of, over_divorce, surplus_at
 from hhjax.engine.meeting import chance_of_meeting, court, meeting_of
@@ -135,7 +136,8 @@ def negotiate(period: Period, outlook: Outlook, lives: Lives, draws: Draws, nash
         return Standing(lives, stay, None)
     hers, couple, single = lives.states["single_w"], period.main.status, lives.married <= 0
     shocks = {name: ndtri(draws[f"meeting {name}"]) for name in meeting.shocks}
-    new = court(period, outlook.surplus, outlook.single_values, "w", hers, shocks)
+    lot = lambda label, chances: category(chances, draws[f"meeting {label}"])
+    new = court(period, outlook.surplus, outlook.single_values, "w", hers, shocks, lot)
     chance = chance_of_meeting(period, "w", hers)
     met = draws["meeting "] < chance
     mu, states = jax.tree.map(
@@ -144,6 +146,8 @@ def negotiate(period: Period, outlook: Outlook, lives: Lives, draws: Draws, nash
         (lives.mu, lives.states[couple]),
     )
     likelihood = lives.likelihood * jnp.where(single, score(jnp.where(met, chance, 1 - chance)), 1)
+    for chances, drawn in new.chances:
+        likelihood *= jnp.where(met & single, weight_of(chances, drawn), 1)
     wed = Verdict(met & new.outcome.together, jnp.where(met, new.outcome.margin, _FAR_FROM_MARRYING))
     lives = lives._replace(states=lives.states | {couple: states}, mu=mu, likelihood=likelihood)
     return Standing(lives, stay, wed)
