@@ -17,7 +17,7 @@ from hhjax.declared_panel import checked_panel, values_of_choices
 from hhjax.engine.draws import draw_names
 from hhjax.engine.population import first_states
 from hhjax.engine.problem import Period, cell_shape
-from hhjax.engine.records import column_name, column_names
+from hhjax.engine.records import Record, column_name, column_names
 from hhjax.engine.standing import Lives
 from hhjax.errors import InputError, check_count, unknown
 from hhjax.numerics.tracing import known
@@ -83,6 +83,7 @@ def surprise(
         population = replace(population, given=population.given | {"mu": lives.mu})
     record, _ = follow(after, t, periods, lives)
     if before is not None:
+        before, record = _with_like_choices(before, record), _with_like_choices(record, before)
         record = jax.tree.map(lambda a, b: jnp.where(np.arange(periods) < t, a, b), before, record)
     panel = checked_panel(as_arrays(after.model), record, population, smoothing)
     panel = replace(panel, model=after.model, _seed=jnp.asarray(seed, jnp.uint32))
@@ -104,6 +105,12 @@ def _replaces_nash_weight(
             "Give mu in `initial`, or shock period 1."
         )
     return True
+
+
+def _with_like_choices(record: Record, other: Record) -> Record:
+    """A reform can give singles values of their own. `Panel.indicator` then compares the column itself."""
+    alike = {k: x for k, x in record.chosen.items() if len(x) == len(other.chosen.get(k, ()))}
+    return record._replace(chosen=alike)
 
 
 def _reformed_in(t: int, before: Model, panel: Panel) -> Panel:
