@@ -94,9 +94,8 @@ def simulate(effort, sigma, recall, n):
 
 
 # Without recall, few households are left to retire late, and the rate of exits is noisy.
-@pytest.mark.parametrize(
-    ("recall", "n"), [pytest.param(0.0, 400_000, marks=pytest.mark.slow), (0.3, 100_000)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("recall", "n"), [(0.0, 400_000), (0.3, 100_000)])
 def test_derivatives_see_a_choice_decide_a_markov_move_in_any_summary(recall, n):
     def slopes_and_values(f):
         return jax.jit(jax.jacfwd(lambda *x: (f(*x),) * 2, (0, 1, 2), has_aux=True))(1.1, 0.3, recall)

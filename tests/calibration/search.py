@@ -70,10 +70,8 @@ def test_an_optax_optimiser_reaches_the_same_point(targets):
     assert_allclose(fit.parameters, [0.96], rtol=1e-3)
 
 
-@pytest.mark.parametrize(
-    "line_search",
-    [None, pytest.param(optax.scale_by_backtracking_linesearch(20, store_grad=True), marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("line_search", [None, optax.scale_by_backtracking_linesearch(20, store_grad=True)])
 def test_a_line_search_passes_failed_trials_and_is_read_back_from_the_checkpoint(
     targets, tmp_path, monkeypatch, line_search
 ):
