@@ -17,7 +17,7 @@ from hhjax.declared_panel import checked_panel, values_of_choices
 from hhjax.engine.draws import draw_names
 from hhjax.engine.population import first_states
 from hhjax.engine.problem import Period, cell_shape
-from hhjax.engine.records import Record, column_name, column_names
+from hhjax.engine.records import Record, column_names, column_of
 from hhjax.engine.standing import Lives
 from hhjax.errors import InputError, check_count, unknown
 from hhjax.numerics.tracing import known
@@ -165,7 +165,7 @@ def _check_rounding(name: str, asked: Array, nearest: Array, counts: Array) -> N
 def _shocked(period: Period, lives: Lives, cells: Array, shock: Mapping[str, Any]) -> Lives:
     """A column that both a couple and a single have moves in whichever status holds."""
     main, economy, married = period.main, period.economy, lives.married > 0
-    named = lambda name, status: name if status == main.status else column_name(name, status[-1], main)
+    named = lambda name, status: column_of(period.problems[status], name)
     states: dict[str, Any] = {"mu": lives.mu} if economy.marriage else {}
     for status, held in lives.states.items():
         problem, own = period.problems[status], married if status == main.status else ~married

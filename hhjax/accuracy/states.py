@@ -8,7 +8,7 @@ import pandas as pd
 from hhjax.declaration.economy import MARRIED, SEXES, in_couple
 from hhjax.declaration.model import Model
 from hhjax.engine.problem import Period, Problem
-from hhjax.engine.records import column_name
+from hhjax.engine.records import column_name, column_of
 from hhjax.errors import InputError
 from hhjax.panel import Panel
 from hhjax.queries import problem_of
@@ -78,12 +78,12 @@ def answers_in_blocks(solution: Solution, problem: Problem, states: Columns) -> 
 
 def states_lived(panel: Panel, problem: Problem) -> Columns:
     """The period, types and states of every row that is alive in the problem's status."""
-    couple, rows = problem.period.main, np.asarray(panel["alive"])
+    rows = np.asarray(panel["alive"])
     if problem.status:
         rows = rows & ((np.asarray(panel["married"]) > 0) == (problem.status == MARRIED))
     names = {"t": "t", **problem.type_names}
     for name in [*problem.axes, *["mu"] * (problem.members == 2)]:
-        names[name] = name if problem is couple else column_name(name, problem.status[-1], couple)
+        names[name] = column_of(problem, name)
     return {name: np.asarray(panel[column])[rows] for name, column in names.items()}
 
 

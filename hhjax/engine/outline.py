@@ -26,10 +26,15 @@ class Outline(NamedTuple):
 _outlines: dict[Any, Outline] = {}
 
 
+def structure_of(model: Model) -> tuple:
+    """What models share that differ only in the values of their parameters."""
+    leaves, structure = jax.tree.flatten(model)
+    return (structure, *map(np.shape, leaves))
+
+
 def outline(model: Model) -> Outline:
     """Declaring takes milliseconds, which is more than a small model takes to solve."""
-    leaves, structure = jax.tree.flatten(model)
-    key = (structure, *map(np.shape, leaves))
+    key = structure_of(model)
     if key not in _outlines:
         period = Period(model, 0, 0)
         main = period.main

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from hhjax.declaration.formulas import evaluate
 from hhjax.declaration.model import Model
 from hhjax.engine.continuation import growth_factors
+from hhjax.engine.outline import structure_of
 from hhjax.engine.population import Draw
 from hhjax.engine.problem import Period
 from hhjax.numerics.tracing import is_traced, known
@@ -98,8 +99,7 @@ def _complaints(
 
 def warn_of_formulas_out_of_range(model: Model) -> None:
     """Once for each set of grids and settings, as a small model solves in less time than this takes."""
-    leaves, structure = jax.tree.flatten(model)
-    key = (structure, *map(np.shape, leaves))
+    key = structure_of(model)
     if key in _seen or is_traced(model):
         return
     found: Any = known(_survey(model)) if any(_survey.eval_shape(model)) else ({}, {})

@@ -113,7 +113,8 @@ def growth_columns(period: Period) -> dict[str, str]:
     return {name: sex for name, sex in growing_people(period).items() if name not in period.main.columns}
 
 
-def _column_of(problem: Problem, name: str) -> str:
+def column_of(problem: Problem, name: str) -> str:
+    """Where a variable of any status goes."""
     main = problem.period.main
     return name if problem.status == main.status else column_name(name, problem.status[-1], main)
 
@@ -134,7 +135,7 @@ def _choosers(period: Period) -> dict[str, list[tuple[Problem, str]]]:
     holders: dict[str, list[tuple[Problem, str]]] = {}
     for problem in period.problems.values():
         for name in problem.columns:
-            holders.setdefault(_column_of(problem, name), []).append((problem, name))
+            holders.setdefault(column_of(problem, name), []).append((problem, name))
     found = {}
     for column, each in holders.items():
         if all(name in problem.choices for problem, name in each):
@@ -154,7 +155,7 @@ def choice_indicators(problem: Problem, indices: Mapping[str, Array]) -> dict[st
     """For a status's choices, by their `indices`: an indicator of each value in `choice_columns`."""
     choosers, found = _choosers(problem.period), {}
     for name, index in indices.items():
-        if each := choosers.get(_column_of(problem, name)):
+        if each := choosers.get(column_of(problem, name)):
             counts = [len(p.choices[own]) for p, own in each]
             first = sum(counts[:-1]) if problem.status == each[-1][0].status else 0
             found[name] = [(first + index == k).astype(float) for k in range(sum(counts))]
@@ -168,12 +169,12 @@ def unsafe_to_compare(period: Period, twins: bool) -> dict[str, bool]:
     """
     unsafe = dict.fromkeys(["mu"] * bool(period.economy.marriage) + [*growth_columns(period)], True)
     unsafe |= {} if twins else dict.fromkeys(marital_events(period), True)
-    for sex, problem in {**singles_of(period), "": period.main}.items():
+    for problem in (*singles_of(period).values(), period.main):
         outputs, counted = problem.household.outputs, {*problem.choices} if twins else set()
         for name in problem.columns:
             reads = {*arguments(outputs[name])} if name in outputs else {name}
             if reads - {*problem.fixed, *problem.markov, *counted}:
-                unsafe[column_name(name, sex, period.main) if sex else name] = not reads & counted
+                unsafe[column_of(problem, name)] = not reads & counted
     return unsafe
 
 

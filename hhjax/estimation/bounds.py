@@ -5,7 +5,6 @@ points into the bound, a descent ends at once, however much a finite step would 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -30,23 +29,17 @@ def leaving_bounds(
     minimise: Callable[..., Outcome], problem: LeastSquares, start: Vector, max_steps: int, tolerance: float
 ) -> Outcome:
     """Run `minimise`, and again from any probe off the start's bounds that is clearly better."""
-    trials: list[float] = []
-
-    def count(point: Vector, objective: float, accepted: bool) -> None:
-        trials.append(objective)
-        problem.report(point, objective, accepted)
-
-    found = minimise(replace(problem, report=count), start, max_steps, tolerance)
+    counted, trials = problem.counted()
+    found = minimise(counted, start, max_steps, tolerance)
     if not (found.converged or found.reason == NO_DIRECTION):
         return found
     best, to_beat = None, (1 - _LEAST_GAIN * tolerance) * found.objective
     for probe in _probes(problem, start, found.point)[: max(max_steps + 1 - len(trials), 0)]:
         objective = problem.objective(probe)
-        count(probe, objective, objective < to_beat)
+        counted.report(probe, objective, objective < to_beat)
         if objective < to_beat:
             best, to_beat = probe, objective
     if best is None:
         return found
     left = max_steps + 1 - len(trials)
-    again = leaving_bounds(minimise, problem, best, left, tolerance)
-    return again._replace(reason=again.reason.replace(f"={left}", f"={max_steps}"))
+    return leaving_bounds(minimise, problem, best, left, tolerance).of_whole_run(left, max_steps)

@@ -4,7 +4,7 @@ Points are in units of each parameter's scale, so that one trust radius serves a
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +40,16 @@ class LeastSquares:
     def objective(self, point: Vector) -> float:
         return float(np.sum(self.residuals(point) ** 2))
 
+    def counted(self) -> tuple["LeastSquares", list[float]]:
+        """The same problem, and a list that gains the objective of each trial that it hears of."""
+        trials: list[float] = []
+
+        def report(point: Vector, objective: float, accepted: bool) -> None:
+            trials.append(objective)
+            self.report(point, objective, accepted)
+
+        return replace(self, report=report), trials
+
 
 class Outcome(NamedTuple):
     point: Vector
@@ -48,6 +58,10 @@ class Outcome(NamedTuple):
     reason: str
     rough: bool = False
     """Whether trials kept missing what the derivatives promised."""
+
+    def of_whole_run(self, left: int, max_steps: int) -> "Outcome":
+        """For a search that had only the trials `left`: its reason names the user's `max_steps`."""
+        return self._replace(reason=self.reason.replace(f"={left}", f"={max_steps}"))
 
 
 def check_search(optimiser: Any, tolerance: Any) -> None:

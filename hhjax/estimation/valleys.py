@@ -10,7 +10,6 @@ Some floors are so flat that the Jacobian's own error hides which way they fall,
 from here. Where trials are cheap, those that are left go to walking such plateaus both ways.
 """
 
-from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -203,13 +202,8 @@ def search(problem: LeastSquares, start: Vector, max_steps: int, tolerance: floa
 
     With `polish` it follows them too. Without, a dearer search will, so trials are spent on plateaus.
     """
-    trials: list[float] = []
-
-    def count(point: Vector, objective: float, accepted: bool) -> None:
-        trials.append(objective)
-        problem.report(point, objective, accepted)
-
-    first = levenberg_marquardt(replace(problem, report=count), start, max_steps, tolerance, until_rough=True)
+    counted, trials = problem.counted()
+    first = levenberg_marquardt(counted, start, max_steps, tolerance, until_rough=True)
     if not first.rough:
         return first
     walker = _Walker(problem, first.point, max_steps + 1 - len(trials))
@@ -221,7 +215,7 @@ def search(problem: LeastSquares, start: Vector, max_steps: int, tolerance: floa
             walker.best.point, walker.best.objective, False, f"it reached max_steps={max_steps}", True
         )
     last = levenberg_marquardt(problem, walker.best.point, walker.trials, tolerance)
-    return last._replace(reason=last.reason.replace(f"={walker.trials}", f"={max_steps}"), rough=True)
+    return last.of_whole_run(walker.trials, max_steps)._replace(rough=True)
 
 
 def settle(
