@@ -75,10 +75,13 @@ def _listed_by_age(model: Model, status: str) -> dict[str, Array]:
 def _check_values_by_age(problem: Problem, values: Mapping[str, Any], shape: tuple[int, ...]) -> None:
     """Those of a choice or a Markov state can differ by period."""
     given = {k: x for k, x in values.items() if k in problem.listed and not is_traced(x)}
-    periods = values.get("t", 0)
-    if not given or is_traced(periods):
+    if (
+        not given
+        or (listed := known(_listed_by_age(as_arrays(problem.period.model), problem.status))) is None
+    ):
         return
-    if (listed := known(_listed_by_age(as_arrays(problem.period.model), problem.status))) is None:
+    if is_traced(periods := values.get("t", 0)):
+        check_given(given, {name: _one_of(np.unique(listed[name])) for name in given}, list(given))
         return
     periods = np.broadcast_to(periods, shape).astype(int)
     for t in np.unique(periods):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -45,6 +46,8 @@ def test_a_markov_state_is_asked_for_by_its_values_at_that_age(worker):
     assert_allclose(worker.at(t=2, A=1.0, w=[2, 4])["C"], [4, 7])
     with pytest.raises(hhjax.InputError, match=r"w is 1, but must be one of \[2.0, 4.0\] in period 2"):
         worker.at(t=[0, 2], A=1.0, w=1.0)
+    with pytest.raises(hhjax.InputError, match="w is 3, but must be one of"):
+        jax.vmap(lambda t: worker.at(t=t, A=1.0, w=3.0))(jnp.arange(3))
 
 
 def test_periods_before_a_reform_keep_their_rules(worker, tmp_path):
