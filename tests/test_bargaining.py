@@ -103,6 +103,23 @@ def test_the_nash_weight_is_the_global_maximum_between_nodes(power):
     assert_allclose(found.mu[found.together], dense[product.argmax(axis=0)][found.together], atol=2e-3)
 
 
+def test_a_bargain_at_a_switch_of_plans_has_the_value_of_the_best_lottery():
+    # Her work raises what they share from 2.6 to 3.4, and costs her 0.5 utils. Surpluses jump at the switch.
+    mu = np.linspace(0.05, 0.95, 901)
+    plans = [
+        (np.log(mu * pie / 1.5) + 0.6 - cost, np.log((1 - mu) * pie / 1.6) + 0.6)
+        for pie, cost in ((2.6, 0), (3.4, 0.5))
+    ]
+    S_w, S_m = np.where(mu * 0.5 < np.log(3.4 / 2.6), plans[1], plans[0])
+    outcome = nash_bargain(jnp.asarray(mu), jnp.asarray(S_w), jnp.asarray(S_m))
+
+    chance = np.linspace(0, 1, 201)[:, None, None]
+    mixed = [chance * a[::3, None] + (1 - chance) * b[None, ::3] for a, b in zip(*plans, strict=True)]
+    products = np.prod(np.maximum(mixed, 0), axis=0)
+    assert products.max() > 1.02 * products[[0, -1]].max()
+    assert_allclose(outcome.surplus_w * outcome.surplus_m, products.max(), rtol=1e-3)
+
+
 def test_full_commitment_and_mutual_consent_keep_the_weight(couples):
     S_w, S_m, mu = couples
     hers, his = (np.array([np.interp(mu[i], NODES, S[:, i]) for i in range(COUPLES)]) for S in (S_w, S_m))
