@@ -13,7 +13,7 @@ from hhjax.declaration.model import Model, check_model, check_once
 from hhjax.declared_moments import all_moments, code_of_moments, names_of_moments, solve_and_tick
 from hhjax.declared_panel import checked_panel, unseated
 from hhjax.engine.backward import Outlook
-from hhjax.engine.devices import arrange, cell_of_slot, fit_slots, on_devices, to_one_device, to_this_process
+from hhjax.engine.devices import arrange, cell_of_slot, fit_slots, on_devices, to_this_process, unpinned
 from hhjax.engine.diagnosis import all_sound, check_flags, check_tables, check_values_found
 from hhjax.engine.fingerprint import declaration_text
 from hhjax.engine.forward import (
@@ -67,7 +67,7 @@ class Engine(Solver):
         with progress_bar(progress, "Solving", len(cell_of_slot(outline(model).cells)), "type"):
             code = partial(declaration_text, model)
             tables, ahead = run_on_tables(
-                _solve, model, method, smoothing, users_code=code, progress=progress
+                _solve, unpinned(model), method, smoothing, users_code=code, progress=progress
             )
             return Solved(tables, jax.tree.map(to_this_process, ahead))
 
@@ -83,7 +83,7 @@ class Engine(Solver):
         check_values_found(model, arrays.outlook.first_bad)
 
     def at(self, model: Model, arrays: Solved, states: Mapping[str, Any]) -> dict[str, Array]:
-        return evaluate_at(model, arrays.tables, arrays.outlook, states)
+        return unpinned(evaluate_at(model, arrays.tables, arrays.outlook, states))
 
     def check_initial(self, model: Model, given: Mapping[str, ArrayLike]) -> tuple[int, ...]:
         period = Period(model, 0, 0)
@@ -105,7 +105,7 @@ class Engine(Solver):
         else:
             # The user's rows may be sorted, and types must not follow that order.
             cells = np.random.default_rng(0).permutation(stratified_cells(economy, n))
-        states = {name: x for name, x in plain.given.items() if name not in economy.types}
+        states = {name: unpinned(x) for name, x in plain.given.items() if name not in economy.types}
         return Population(n, states, seat(economy, cells, chunk_size(model), devices_per_cell(model, n)))
 
     def redeal(self, model: Model, n: int | None, initial: Any, seed: int) -> Any:
@@ -152,11 +152,17 @@ class Engine(Solver):
                 partial(code_of_moments, model, population, smoothing, summary),
             )
             _, (found, first_bad, flags) = run_on_tables(
-                all_moments, model, method, *rest, users_code=code, summary=summary, progress=progress
+                all_moments,
+                unpinned(model),
+                method,
+                *rest,
+                users_code=code,
+                summary=summary,
+                progress=progress,
             )
             check_values_found(model, first_bad)
             check_flags(flags, {})
-        return found
+        return unpinned(found)
 
     def names_of_moments(self, model: Model, population: Population, summary: Summary | None) -> list[str]:
         return names_of_moments(model, population, summary)
@@ -221,6 +227,15 @@ def entering_lives(model: Model, population: Population, key: Array) -> Lives:
     return first_lives(model, population.seating, population.given, key)[0]
 
 
+def _beside_the_solution(model: Model, population: Population) -> Population:
+    """A solution with types is tied to the devices that solved it, so its households stay on those."""
+    cells, seating = outline(model).cells, population.seating
+    if cells == 1 or np.array_equal(seating.slot_cells, cell_of_slot(cells)):
+        return population
+    seating = seat(Period(model, 0, 0).economy, np.asarray(seating.cells), chunk_size(model), 1)
+    return Population(population.size, population.given, seating)
+
+
 def simulate_leg(
     model: Model,
     arrays: Solved,
@@ -233,18 +248,19 @@ def simulate_leg(
 ) -> tuple[Record, Lives]:
     """The record by household, which holds only from `first` up to `end`, and the households then."""
     check_memory(model, keep_all_cells=True, households=population.size)
+    population = _beside_the_solution(model, population)
     lives = entering_lives(model, population, key) if lives is None else lives
     leg: Any = (np.int32(first), np.int32(end), lives)
     for_slopes = smoothing if is_traced((model, arrays, population, lives)) else None
     with tracing_quickly():
-        record, _, lives, _ = _simulate(model, arrays, population, key, for_slopes, Leg(*leg))
+        record, _, lives, _ = _simulate(unpinned(model), arrays, population, key, for_slopes, Leg(*leg))
     lives = jax.tree.map(to_this_process, lives)
     assert lives is not None
     if is_traced(record):
-        return unseated(record, population), lives
-    seats = find_seats(to_one_device(record.number), population.size)
+        return unpinned(unseated(record, population)), lives
+    seats = find_seats(unpinned(record.number), population.size)
     # Column by column, so that the panel is never in memory twice.
     seated, structure = jax.tree.flatten(record)
     del record
-    unseat = lambda: jax.block_until_ready(by_household(to_one_device(seated.pop(0)), seats))
+    unseat = lambda: jax.block_until_ready(by_household(unpinned(seated.pop(0)), seats))
     return jax.tree.unflatten(structure, [unseat() for _ in range(len(seated))]), lives

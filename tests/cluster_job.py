@@ -17,10 +17,24 @@ def tiny_model():
     return hhjax.models.BufferStock(T=4).with_grids(M=20, C=16, quadrature=3)
 
 
+class TwoTypes(hhjax.Model):
+    beta: float = 0.95
+
+    def declare(self):
+        resources = lambda A, skill, t: A + (1 + 2 * skill) / (1 + t)
+        assets = hhjax.Assets("A", jax.numpy.linspace(0, 8, 20), resources=resources)
+        household = hhjax.Household(assets=assets, utility=lambda C: -1 / C, consumption_range=(0.1, 20))
+        initial = lambda draw: {"A": draw.uniform()}
+        return hhjax.Economy(
+            periods=3, discount=self.beta, household=household, types={"skill": [0.5, 0.5]}, initial=initial
+        )
+
+
 def work(checkpoint):
     model = tiny_model()
     fit = hhjax.calibrate(model, {"mean_savings": 0.5}, ["beta"], n=N, checkpoint=checkpoint, progress=False)
     moments = {name: float(x) for name, x in hhjax.moments(model, n=N).items()}
+    moments["simulated"] = float(hhjax.simulate(hhjax.solve(TwoTypes()), n=N)["savings"].mean())
     return moments | {"gradient": fit.jacobian.iloc[0, 0], "beta": fit.parameters["beta"]}
 
 

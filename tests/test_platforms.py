@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import cluster_job
 import jax
@@ -14,6 +15,7 @@ from cluster_job import N, tiny_model
 from numpy.testing import assert_allclose
 
 import hhjax
+from hhjax import declared
 from hhjax.declaration.model import as_arrays
 from hhjax.engine import memory
 from hhjax.numerics import staging
@@ -73,6 +75,55 @@ def test_a_simulation_across_devices_works_under_grad_and_vmap_without_jit():
     low, high = jax.vmap(savings)(0.95 + np.array([-1e-6, 1e-6]))
     assert_allclose(low, savings(0.95 - 1e-6), rtol=1e-12)
     assert_allclose(jax.grad(savings)(0.95), (high - low) / 2e-6, rtol=1e-4)
+
+
+def test_results_from_different_devices_meet_and_serve_as_input():
+    solution = hhjax.solve(MODEL)
+    panel, found = hhjax.simulate(solution, n=N), hhjax.moments(MODEL, n=N)
+    assert abs(panel.mean(panel["C"]) - found["mean_C"]) < 1e-12
+    later = hhjax.simulate(solution, initial={"M": panel["M"][:, 2]})
+    assert_allclose(later["M"][:, 0], panel["M"][:, 2], rtol=1e-13)
+
+
+MANY_CORES = """
+import sys, jax, hhjax
+hhjax.setup(cores=int(sys.argv[1]))
+jax.config.update("jax_disable_most_optimizations", True)
+from cluster_job import TwoTypes
+
+def simulated(beta):
+    panel = hhjax.simulate(hhjax.solve(TwoTypes(beta=beta)), n=20_000)
+    return panel.mean(panel["savings"])
+
+summarised = lambda beta, n: hhjax.moments(TwoTypes(beta=beta), n=n)["mean_savings"]
+both = jax.value_and_grad(lambda beta: summarised(beta, 20_000) + summarised(beta, 5000))(0.9)
+found = simulated(0.9), jax.jit(simulated)(0.9), simulated(0.9) + summarised(0.9, 20_000), *both
+print([float(x) for x in found])
+"""
+
+
+@pytest.mark.slow
+def test_more_cores_than_types_give_the_results_of_one():
+    def run(cores):
+        command = [sys.executable, "-c", MANY_CORES, cores]
+        ran = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True, check=False)
+        assert ran.returncode == 0, ran.stderr
+        return json.loads(ran.stdout)
+
+    assert_allclose(run("5"), run("1"), rtol=1e-11)
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_households_sit_in_the_slots_that_hold_their_types_solution(processes, monkeypatch):
+    model = cluster_job.TwoTypes()
+    monkeypatch.setattr(jax, "device_count", lambda: 4)
+    monkeypatch.setattr(jax, "process_count", lambda: processes)
+    spread = declared.Engine().population(model, 20_000, None)
+    assert spread.seating.slot_cells.tolist() == [0, 1, 0, 1]
+    seating = declared._beside_the_solution(model, spread).seating
+    assert seating.slot_cells.tolist() == {1: [0, 1], 2: [0, 1, 1, 1]}[processes]
+    for cell in (0, 1):
+        assert np.array_equal(np.unique(seating.members[cell]), np.flatnonzero(seating.cells == cell))
 
 
 def test_an_accelerators_blocks_follow_its_memory(monkeypatch):

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
@@ -61,11 +63,25 @@ def to_this_process(x: Any) -> Any:
     return x if isinstance(x, np.ndarray | jax.core.Tracer) or x.is_fully_addressable else np.asarray(x)
 
 
-def to_one_device(x: Array) -> Array:
-    """Collect an array that is spread over devices, unless a transformation is tracing it."""
-    x = to_this_process(x)
-    spread = not isinstance(x, np.ndarray | jax.core.Tracer) and len(x.devices()) > 1
-    return jax.device_put(x, jax.local_devices()[0]) if spread else x
+# As a primitive, this also reaches the arrays beneath a grad or vmap that is not under jit.
+_unpin = Primitive("unpin")
+_unpin.def_impl(lambda x: jax.device_put(np.asarray(x)) if getattr(x, "committed", False) else x)
+_unpin.def_abstract_eval(lambda x: x)
+ad.deflinear2(_unpin, lambda cotangent, _: [_unpin.bind(cotangent)])
+batching.defvectorized(_unpin)
+mlir.register_lowering(_unpin, lambda _, x: [x])
+
+
+def unpinned(tree: Any) -> Any:
+    """Arrays, and their derivatives, that are tied to no device.
+
+    JAX refuses to combine arrays that are tied to different devices, and each program takes as many
+    as suit it. So this goes on what users hand in and get back.
+    """
+    if jax.device_count() == 1:
+        return tree
+    is_tied = lambda x: isinstance(x, jax.core.Tracer) or getattr(x, "committed", False)
+    return jax.tree.map(lambda x: _unpin.bind(x) if is_tied(x) else x, tree)
 
 
 def read_slot(x: Array, slot: Array | int, t: Array | int) -> Array:

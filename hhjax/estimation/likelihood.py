@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import solver_of
+from hhjax.engine.devices import unpinned
 from hhjax.errors import InputError, NumericalError, check_count
 from hhjax.estimation.free import Free, Vector
 from hhjax.files.tables import as_frame
@@ -81,7 +82,7 @@ class Observations:
     sample: _Sample
 
     def evaluate(self, model: Model) -> Likelihood:
-        by_person, mixture_only = self.sample(model)
+        by_person, mixture_only = unpinned(self.sample(model))
         if (seen := known(by_person)) is not None:
             for person in self.choices.index[~np.isfinite(seen)][:1]:
                 raise NumericalError(f"The likelihood of person {person} is not finite.")

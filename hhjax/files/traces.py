@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.export import Exported
 
+from hhjax.engine.devices import unpinned
 from hhjax.errors import InputError
 from hhjax.files.disk import replacing
 from hhjax.numerics.tracing import tracing_afresh
@@ -27,8 +28,7 @@ class Trace(NamedTuple):
 
     def filled(self, leaves: Any) -> Any:
         # An export pins its results to their device, where they could not meet those that span several.
-        if self.program.nr_devices == 1 < jax.device_count():
-            leaves = jax.device_put(jax.device_get(leaves))
+        leaves = unpinned(leaves) if self.program.nr_devices == 1 else leaves
         return jax.tree.map(lambda k: leaves[k], self.result)
 
 
