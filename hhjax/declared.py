@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from hhjax.declaration.model import Model, check_model, check_once
 from hhjax.declared_moments import all_moments, code_of_moments, names_of_moments, solve_and_tick
 from hhjax.declared_panel import checked_panel, unseated
+from hhjax.edits import notice_edits
 from hhjax.engine.backward import Outlook
 from hhjax.engine.devices import arrange, cell_of_slot, fit_slots, on_devices, to_this_process, unpinned
 from hhjax.engine.diagnosis import all_sound, check_flags, check_tables, check_values_found
@@ -188,6 +189,7 @@ def solver_of(model: Any) -> Solver:
     if not isinstance(model, Model):
         raise InputError(f"Expected a hhjax.Model, not {type(model).__name__}.")
     check_once(model)
+    notice_edits(type(model))
     return solver_of_checked(model)
 
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from typing import ClassVar
 
 import jax
@@ -18,6 +19,9 @@ from hhjax.engine.tabulation import table_shapes, tabulate_all
 from hhjax.estimation.free import free_parameters
 from hhjax.estimation.objective import Simulator
 from hhjax.files import traces
+
+# These tests stand for new processes, by editing a global and forgetting the programs.
+pytestmark = pytest.mark.filterwarnings("ignore:.*changed after .* was first used")
 
 N = 60
 
@@ -160,6 +164,17 @@ def test_kept_programs_follow_edits_and_outlast_damage(folder, monkeypatch):
     programs._ready.clear()
     monkeypatch.setitem(OUTSIDE, "profile", np.full(5000, 1.5))
     assert_allclose(income(1.0), 1.5 + 2 * 1.3)
+
+
+def test_a_kept_trace_gives_its_warnings_again(folder, monkeypatch):
+    def doubled(x):
+        warnings.warn("A slope is lost.", RuntimeWarning, stacklevel=1)
+        return 2 * x
+
+    for _ in range(2):
+        with pytest.warns(RuntimeWarning, match="A slope is lost"):
+            traces.kept_trace("doubled", "key", doubled, lambda: (np.ones(2),))
+        monkeypatch.setattr(traces, "_trace", None)
 
 
 def test_a_kept_solve_answers_and_simulates(folder):

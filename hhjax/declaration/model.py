@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import operator
+import warnings
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
@@ -33,6 +34,7 @@ _ENGINE_GRIDS: dict[str, tuple[int | None, int]] = {"quadrature": (None, 1), "C"
 _SETTING_TYPES = {kind.__name__: kind for kind in (int, bool, str)}
 _BOUNDS = {"above": operator.gt, "at_least": operator.ge, "below": operator.lt, "at_most": operator.le}
 _checked: "WeakValueDictionary[int, Model]" = WeakValueDictionary()
+_checked_with: "WeakValueDictionary[tuple, Model]" = WeakValueDictionary()
 _is_declaring = ContextVar("is_declaring", default=False)
 
 
@@ -218,9 +220,18 @@ def as_arrays(tree: Tree) -> Tree:
 
 def check_once(model: Model) -> None:
     """A model is checked when it is built, but JAX's tree functions copy one without building it."""
-    if _checked.get(id(model)) is not model:
-        check_model(model)
-        _checked[id(model)] = model
+    values = (id(model), *(x.tobytes() for x in jax.tree.leaves(model) if isinstance(x, np.ndarray)))
+    if _checked_with.get(values) is model:
+        return
+    if _checked.get(id(model)) is model:
+        warnings.warn(
+            f"A parameter of this {type(model).__name__} was edited in place, so the model and any "
+            "solution of it no longer belong together. Edit a copy of the array, and pass that to replace().",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    check_model(model)
+    _checked[id(model)] = _checked_with[values] = model
 
 
 def check_model(model: Model) -> None:

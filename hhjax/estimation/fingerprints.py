@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hhjax.declaration.model import Model
+from hhjax.edits import notice_edits
 from hhjax.estimation.objective import Simulator
 from hhjax.files.stored_models import is_built_in
 from hhjax.solver import Summary
@@ -40,6 +41,9 @@ def shipped_code(model: Model, summary: Summary | None = None) -> str | None:
 
 def code_behind(simulator: Simulator) -> str | None:
     """A text that changes with whatever the moments are made from, or None if there is no telling."""
+    # After an edit, the compiled programs need not be those of the code as it is now.
+    if notice_edits(type(simulator.model)) or notice_edits(simulator.summary):
+        return None
     try:
         code = shipped_code(simulator.model, simulator.summary) or simulator.traceable().fingerprint({})
     except Exception:

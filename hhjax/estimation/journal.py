@@ -64,7 +64,7 @@ class Journal:
         return [(what, np.array(json.loads(at)), np.array(held)) for what, at, held in parts if what in kinds]
 
     def verify(self, evaluators: Mapping[str, Callable[[np.ndarray], Any]], names: Sequence[str]) -> bool:
-        """Unless the code is known to be the same, refuse a record whose last trial now comes out otherwise.
+        """Unless the code is known to be the same, refuse a record whose trials now come out otherwise.
 
         `evaluators` has a function for each kind of trial, and `names` names the numbers that they return.
         The result says whether the code may have changed and the trials still hold.
@@ -76,17 +76,24 @@ class Journal:
             return False
         share = _BEYOND_ROUNDING[precision()]
         allowed = share * (np.abs([held for *_, held in trials]).max(axis=0) + share)
-        # Rounding can tip one trial over a step of the objective, so the one before it must differ too.
-        for what, point, held in reversed(trials[-2:]):
-            try:
-                found = np.asarray(evaluators[what](point), float)
-            except NumericalError:
-                found = np.full(len(held), np.nan)
-            gaps = np.nan_to_num(np.abs(found - held) / allowed, nan=np.inf)
-            if gaps.max() <= 1:
-                return True
-        worst = gaps.argmax()
-        change = f"a trial that gave {held[worst]:.7g} for {names[worst]} now gives {found[worst]:.7g}"
+
+        def change_in(pair: list) -> str | None:
+            # Rounding can tip one trial over a step of the objective, so its neighbour must differ too.
+            for what, point, held in pair:
+                try:
+                    found = np.asarray(evaluators[what](point), float)
+                except NumericalError:
+                    found = np.full(len(held), np.nan)
+                gaps = np.nan_to_num(np.abs(found - held) / allowed, nan=np.inf)
+                if gaps.max() <= 1:
+                    return None
+            worst = gaps.argmax()
+            return f"a trial that gave {held[worst]:.7g} for {names[worst]} now gives {found[worst]:.7g}"
+
+        # An edit may matter only where the search began.
+        change = change_in(trials[:-3:-1]) or (change_in(trials[:2]) if len(trials) > 2 else None)
+        if change is None:
+            return True
         if self._makers["software"] == self._stored_makers["software"]:
             raise InputError(
                 f"The checkpoint {self._path} was made with another model, summary or initial states: "

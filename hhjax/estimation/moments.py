@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import Engine, method_for, solver_of
+from hhjax.edits import notice_edits
 from hhjax.errors import InputError, NumericalError
 from hhjax.estimation.targets import match_moments
 from hhjax.method import Method
@@ -21,6 +22,7 @@ from hhjax.solver import Moments, Summary
 def _check_summary(summary: Any) -> None:
     if summary is not None and not callable(summary):
         raise InputError(f"summary must be a function from a Panel to moments, not {type(summary).__name__}.")
+    notice_edits(summary)
 
 
 def check_targets_exist(

@@ -16,6 +16,7 @@ from typing import Any
 import jax
 
 from hhjax.declaration.model import Model, as_arrays
+from hhjax.edits import notice_edits
 from hhjax.engine.fingerprint import declaration_text
 from hhjax.files.archive import Archive, Record
 from hhjax.files.stored_models import is_built_in
@@ -62,10 +63,14 @@ def _named(arrays: Any) -> dict[str, Any]:
 
 
 def solution_parts(solution: Solution) -> tuple[Record, dict[str, Any]]:
+    declared = _declaration_stamp(solution.model)
+    # After an edit, the arrays need not be those of the code as it is now.
+    if notice_edits(type(solution.model)):
+        declared = dict.fromkeys(declared, "edited")
     layout = {
         "solver": solver_stamp(),
         "model": _model_stamp(type(solution.model)),
-        "declaration": _declaration_stamp(solution.model),
+        "declaration": declared,
         "devices": jax.device_count(),
     }
     settings = {"method": dataclasses.asdict(solution._method), "smoothing": as_record(solution._smoothing)}

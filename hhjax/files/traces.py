@@ -25,6 +25,8 @@ class Trace(NamedTuple):
     """From the leaves of the arguments to those of the result."""
     result: Any
     """The result's pytree, with a number for each leaf."""
+    complaints: list[tuple[str, type[Warning]]]
+    """The warnings that tracing gave, which every process that uses the trace must see."""
 
     def filled(self, leaves: Any) -> Any:
         # An export pins its results to their device, where they could not meet those that span several.
@@ -57,6 +59,8 @@ def kept_trace(name: str, key: str, function: Callable, inputs: Callable[[], tup
     if (trace := _read(path)) is None:
         trace = _trace(function, inputs())
         _write(path, trace)
+    for message, category in trace.complaints:
+        warnings.warn(message, category, stacklevel=1)
     return trace
 
 
@@ -69,9 +73,12 @@ def _trace(function: Callable, inputs: tuple) -> Trace:
         results.append(jax.tree.unflatten(result, range(len(found))))
         return found
 
-    with tracing_afresh():
+    with tracing_afresh(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
         exported = jax.export.export(jax.jit(flat))(*leaves)
-    return Trace(exported, results[0])
+    # A class of the user's own might not be there to unpickle.
+    kind = lambda x: next(base for base in x.category.__mro__ if base.__module__ == "builtins")
+    return Trace(exported, results[0], list(dict.fromkeys((str(x.message), kind(x)) for x in caught)))
 
 
 def _read(path: Path) -> Trace | None:
@@ -83,12 +90,12 @@ def _read(path: Path) -> Trace | None:
     if check != _checksum(body):
         return None
     # Like the machine code beside it, this is trusted to come from the user's own runs.
-    program, result = pickle.loads(body)
-    return Trace(jax.export.deserialize(program), result)
+    program, *rest = pickle.loads(body)
+    return Trace(jax.export.deserialize(program), *rest)
 
 
 def _write(path: Path, trace: Trace) -> None:
-    body = pickle.dumps((trace.program.serialize(), trace.result))
+    body = pickle.dumps((trace.program.serialize(), *trace[1:]))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft:
