@@ -14,10 +14,10 @@ from hhjax.declaration.formulas import evaluate, per_member
 from hhjax.engine.decision import Plan, finalists, labels_of, plan, unpack
 from hhjax.engine.methods import Saver
 from hhjax.engine.problem import Problem, States, open_grid, weighted
+from hhjax.engine.prospects import Prospects, prospects
 from hhjax.engine.tables import Rows, Tables, row_of
 from hhjax.household.egm import Cell, Window, cell_of
 from hhjax.household.segments import Envelope, best_segment
-from hhjax.numerics.curves import slopes
 from hhjax.numerics.interpolation import (
     Stencil,
     at_node,
@@ -43,14 +43,11 @@ class Policy(NamedTuple):
     problem: Problem
     tables: Tables
     continuation: Float[Array, "mu *states assets"]
-    positions: Float[Array, "rows assets"]
-    """Where its slopes lie in the inverse table, in float32, for the search."""
+    prospects: Prospects
 
 
 def make_policy(problem: Problem, tables: Tables, continuation: Array) -> Policy:
-    fixed, savings, values = lax.stop_gradient((tables, problem.savings, continuation))
-    marginal = stage(jax.vmap(slopes, (None, 0))(savings, values.reshape(-1, len(savings))))
-    return Policy(problem, tables, continuation, stage(fixed.search_position(marginal).astype(jnp.float32)))
+    return Policy(problem, tables, continuation, prospects(problem, tables, continuation))
 
 
 class Candidate(NamedTuple):
@@ -122,10 +119,10 @@ def prepare_search(policy: Policy, states: States, mu: Values, tastes: Array) ->
     corners = fixed(by_option(_nearby_rows(problem, held, mu)))
 
     # With assets the only state, all households are queries to the same rows.
-    shared = len(policy.positions) == 1
+    shared = len(policy.prospects.rows) == 1
     turn = (lambda x: jnp.swapaxes(x, 0, 2)) if shared else (lambda x: x)
     own_corners, own_rows = jax.tree.map(lambda x: x[:, : 1 if shared else None], (corners, rows))
-    mixed = total([w.astype(jnp.float32)[..., None] * pick(policy.positions, r) for r, w in own_corners])
+    mixed = policy.prospects.positions(tables, own_corners)
     along_row = jax.tree.map(lambda x: x[..., None], own_rows)
     endogenous = stage(savings.astype(jnp.float32) + tables.rough_consumption(mixed, along_row))
     first_of_row = jnp.arange(0, endogenous.size, len(savings), dtype=jnp.int32).reshape(endogenous.shape[:2])
