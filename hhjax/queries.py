@@ -201,6 +201,7 @@ def evaluate_at(
     result, too_flat, is_rounded = jax.tree.map(in_order, *answers)
     result = _nan_unless_in_range(problem, states, result)
     _check_answers(result, too_flat, states, shape)
+    _warn_if_above_the_tables(result["C"], tables[problem.status], states["t"])
     if np.any(known(is_rounded)):
         warnings.warn(
             "At some of these states a spouse would be so much worse off single that V, V_w and V_m are "
@@ -209,6 +210,18 @@ def evaluate_at(
             stacklevel=1,
         )
     return jax.device_put(result) if xp is np else result
+
+
+def _warn_if_above_the_tables(C: Array, tables: Tables, t: Any) -> None:
+    if (facts := known((C, tables.first + tables.step * (tables.level.shape[-1] - 1), t))) is not None:
+        C, log_highest, t = facts
+        if np.any((1 + 1e-5) * np.exp(log_highest.take(np.asarray(t, int), mode="clip")) < C):
+            warnings.warn(
+                "At some of these states C is above the consumption_range, where results can be far off. "
+                "Raise the top of that range.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
 
 
 def _nan_unless_in_range(problem: Problem, states: Mapping[str, Any], result: dict[str, Array]) -> dict:

@@ -1,6 +1,7 @@
 """A model's within-period problem on its own."""
 
 import math
+import warnings
 from functools import partial
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from hhjax.declaration.formulas import arguments, evaluate, per_member
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import Engine, solver_of
+from hhjax.engine.doubts import advice_on_pole, use_with_pole
 from hhjax.engine.policy import rows_of
 from hhjax.engine.problem import Period
 from hhjax.engine.tables import Tables, conditions, solve_within_period, tables_at
@@ -24,7 +26,7 @@ from hhjax.queries import check_values, problem_of
 @partial(jax.jit, static_argnames="status")
 def _within_period(
     model: Model, tables: dict[str, Tables] | None, t: Array, points: dict[str, Array], status: str
-) -> tuple[dict[str, Array], Array]:
+) -> tuple[dict[str, Array], Array, Array]:
     problem = Period(model, t, 0).problems[status]
     C, mu = points["C"], points.get("mu", jnp.ones_like(points["C"]))
     held = problem.held({name: points[name] for name in conditions(problem)})
@@ -43,9 +45,8 @@ def _within_period(
         k: f for k, f in problem.household.outputs.items() if set(arguments(f)) <= {"t", *points, *amounts}
     }
     result = amounts | dict(zip(problem.utilities, each, strict=True)) | {"U": U, "dU_dC": marginal}
-    return result | {
-        name: jnp.broadcast_to(evaluate(f, variables), C.shape) for name, f in outputs.items()
-    }, converged
+    result |= {name: jnp.broadcast_to(evaluate(f, variables), C.shape) for name, f in outputs.items()}
+    return result, converged, use_with_pole(problem) if tables is None else jnp.int32(-1)
 
 
 def within_period(
@@ -84,8 +85,10 @@ def within_period(
         name: jnp.broadcast_to(jnp.asarray(x, float), shape).reshape(math.prod(shape))
         for name, x in points.items()
     }
-    result, converged = _within_period(as_arrays(model), tables, t, flat, problem.status)
-    facts = known((converged, flat))
+    result, converged, pole = _within_period(as_arrays(model), tables, t, flat, problem.status)
+    facts = known((converged, flat, pole))
+    if facts is not None and (advice := advice_on_pole(problem, int(facts[2]))):
+        warnings.warn(advice, RuntimeWarning, stacklevel=2)
     if facts is not None and not facts[0].all():
         where = ", ".join(f"{name}={x[np.argmin(facts[0])]:g}" for name, x in facts[1].items())
         raise NumericalError(

@@ -156,3 +156,27 @@ def test_each_commitment_regime_matches_its_closed_form(commitment):
         assert got["savings"] == 0
         # Under mutual consent values jump, which 101 quadrature nodes place only to within a node.
         assert_allclose([got["V_w"], got["V_m"]], expected, atol=4e-3 if commitment == "mutual" else 3e-4)
+
+
+class Unemployable(hhjax.Model):
+    def declare(self):
+        household = hhjax.Household(
+            assets=hhjax.Assets("A", 10 * jnp.linspace(0, 1, 400) ** 2, resources=lambda A, y: 1.02 * A + y),
+            states={"y": hhjax.Markov([0.1, 1.0], [[0.5, 0.5], [0.07, 0.93]])},
+            utility=lambda C: -(C**-2) / 2,
+            consumption_range=(0.01, 50),
+        )
+        initial = lambda draw: {"A": 0.0, "y": 1.0}
+        return hhjax.Economy(periods=20, discount=0.92, household=household, initial=initial)
+
+
+def test_consumption_obeys_the_euler_equation_across_markov_states_that_lie_far_apart():
+    A, y = 10 * np.linspace(0, 1, 20_001) ** 2, np.array([[0.1], [1.0]])
+    C = resources = 1.02 * A + y
+    for _ in range(19):
+        by_savings = (0.92 * 1.02 * np.array([[0.5, 0.5], [0.07, 0.93]]) @ C**-3) ** (-1 / 3)
+        C = np.minimum(
+            [np.interp(m, A + c, c) for m, c in zip(resources, by_savings, strict=True)], resources
+        )
+    found = hhjax.solve(Unemployable()).at(t=0, A=A[:12_000:50], y=y)["C"]
+    assert_allclose(found, C[:, :12_000:50], rtol=1e-3)

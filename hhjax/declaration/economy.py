@@ -88,7 +88,7 @@ class Household:
         assets: Its savings and budget.
         utility: A number, or for a couple the pair (hers, his). It reads the goods in
             `spending` (or `C` if there are none), uses of endowments, discrete choices,
-            Markov states and types, and must be increasing and concave.
+            Markov states and types, and must be concave, and increasing in `C`.
         consumption_range: The lowest and highest total consumption `C` to tabulate.
         spending: The goods among which `C` is split.
         endowments: For each tuple of uses, such as housework and leisure, the amount

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from hhjax.declaration.formulas import evaluate
 from hhjax.declaration.model import Model
+from hhjax.engine.doubts import advice_on_pole, warn_of_doubts
 from hhjax.engine.flatness import REMEDY, are_too_many
-from hhjax.engine.problem import Period
+from hhjax.engine.problem import Period, Problem
 from hhjax.engine.records import BAD_CHANCE, IN_DEBT, NOT_FINITE, TOO_FLAT, TOO_RICH
 from hhjax.engine.tables import Tables, row_conditions
 from hhjax.errors import InputError, NumericalError
@@ -33,18 +35,30 @@ def all_sound(tables: Mapping[str, Tables], first_bad: Mapping[str, Array]) -> A
     return jnp.stack(flags).all()
 
 
+def _check_endowments(problem: Problem, variables: Mapping[str, Array], where: str) -> None:
+    for uses, formula in problem.household.endowments.items():
+        amount = float(evaluate(formula, variables))
+        if not (amount > 0 or (amount == 0 and len(uses) == 1)):
+            raise NumericalError(
+                f"The endowment of {', '.join(uses)} is {amount:g} {where}, but must be positive. "
+                "A small amount such as 1e-6 can stand for none."
+            )
+
+
 def check_tables(model: Model, tables: Mapping[str, Tables]) -> None:
-    """Raise for a within-period problem that failed, if that can be known here."""
-    valid = known({status: (table.valid, table.inverse_holds) for status, table in tables.items()})
-    if valid is None or all(x.all() for x in jax.tree.leaves(valid)) or (model := known(model)) is None:
+    """Raise for a within-period problem that failed, or warn of one in doubt, if that can be known here."""
+    found = known({status: (x.valid, x.inverse_holds, x.doubts) for status, x in tables.items()})
+    is_clear = lambda flags, holds, doubts: flags.all() and holds.all() and np.max(doubts) < 0
+    if found is None or all(is_clear(*x) for x in found.values()) or (model := known(model)) is None:
         return
-    for status, (flags, holds) in valid.items():
+    for status, (flags, holds, doubts) in found.items():
         for t, row, node in np.argwhere(~np.asarray(flags))[:1]:
             problem = Period(model, t, 0).problems[status]
             held, mu_node = row_conditions(problem)
             variables = problem.variables({name: jnp.asarray(x[row]) for name, x in held.items()})
             where = {name: variables[name] for name in held}
             where |= {"mu": problem.weights[mu_node[row]]} if problem.members == 2 else {}
+            _check_endowments(problem, variables, f"in period {t}{' at ' * bool(where)}{_listed(where)}")
             where["C"] = np.geomspace(*problem.household.consumption_range, flags.shape[-1])[node]
             raise NumericalError(
                 f"The within-period problem{status and ' of ' + status} has no regular optimum in "
@@ -52,6 +66,7 @@ def check_tables(model: Model, tables: Mapping[str, Tables]) -> None:
                 "strictly concave in C there, or narrow the consumption_range."
                 + " In 32 bits utility can also round to zero: measure money so that C is about 1."
                 * (precision() == 32)
+                + f" {advice_on_pole(problem, int(doubts.use_with_pole[t]))}".rstrip()
             )
         if not holds.all() and tables[status].method.name == "egm":
             raise InputError(
@@ -63,6 +78,7 @@ def check_tables(model: Model, tables: Mapping[str, Tables]) -> None:
                 f"The inverse table{status and ' of ' + status} cannot be built on these nodes: "
                 "choose them nearer to the consumption_range."
             )
+        warn_of_doubts(model, status, doubts)
 
 
 def check_values_found(model: Model, first_bad: Mapping[str, Array]) -> None:

@@ -113,7 +113,8 @@ def _off_grid(problem: Problem, states: States) -> Bool[Array, " households"]:
 
 def _flags(policy: Policy, conduct: Conduct) -> Array:
     problem, columns = policy.problem, conduct.columns
-    off_grid = (columns["C"] > policy.tables.highest) | _off_grid(problem, columns)
+    off_tables = (columns["C"] < policy.tables.lowest) | (columns["C"] > policy.tables.highest)
+    off_grid = off_tables | _off_grid(problem, columns)
     faults = NOT_FINITE * ~jnp.isfinite(columns["C"]) + IN_DEBT * in_debt(columns)
     for name in problem.markov:
         faults |= BAD_CHANCE * (not_probabilities([*conduct.end_states[name]]) & _has_future(problem.period))

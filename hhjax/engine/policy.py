@@ -230,14 +230,19 @@ def describe(policy: Policy, states: States, mu: Values, candidate: Candidate) -
     variables, rows = problem.variables(held), rows_of(problem, held, mu)
     result = {name: variables[name] for name in problem.choices}
     result |= {"resources": candidate.resources, "C": C, "savings": candidate.plan.savings}
-    # With nothing to spend, formulas see the least consumption that the tables hold.
+    # Below the tables, shares are those of their lowest node and utility follows its tangent.
     least = jnp.maximum(C, tables.lowest)
     amounts = stage(tables.allocation(problem, variables, least, rows))
     variables |= result | amounts | {"C": least, "mu": mu}
     result |= {k: x * (C / least) if k in problem.household.spending else x for k, x in amounts.items()}
-    result |= {name: evaluate(formula, variables) for name, formula in problem.household.outputs.items()}
+    # With nothing at all to spend, an output such as log(C) sees that node too.
+    spent = {k: jnp.where(C > 0, result[k], variables[k]) for k in ("C", *problem.household.spending)}
+    result |= {
+        name: evaluate(formula, variables | spent) for name, formula in problem.household.outputs.items()
+    }
     each = zip(
         per_member(problem.household.utility, variables, problem.members), problem.bonus(held), strict=True
     )
-    result |= {name: u + bonus for name, (u, bonus) in zip(problem.utilities, each, strict=True)}
+    shortfall = tables.shortfall(C, rows)
+    result |= {name: u + shortfall + bonus for name, (u, bonus) in zip(problem.utilities, each, strict=True)}
     return {name: jnp.broadcast_to(x, C.shape) for name, x in result.items()}

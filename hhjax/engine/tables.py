@@ -69,15 +69,20 @@ def row_of(problem: Problem, held: Mapping[str, Array], mu_node: Array) -> Int[A
     return (index * len(problem.weights) + mu_node).astype(jnp.int32)
 
 
+def budgets_of(problem: Problem, variables: Mapping[str, Array], C: Array) -> dict[tuple[str, ...], Array]:
+    """The total for each tuple of uses, with money first."""
+    household = problem.household
+    endowments = {group: evaluate(amount, variables) for group, amount in household.endowments.items()}
+    return {tuple(household.spending) or ("C",): C} | endowments
+
+
 def solve_within_period(
     problem: Problem, variables: Mapping[str, Array], mu: Array, C: Array
 ) -> tuple[Allocation, list[Array]]:
     """The exact allocation at one point, with the money budget first, and each member's utility."""
     household = problem.household
     each = lambda amounts: per_member(household.utility, {**variables, **amounts}, problem.members)
-    budgets = {tuple(household.spending) or ("C",): C}
-    budgets |= {group: evaluate(amount, variables) for group, amount in household.endowments.items()}
-    allocation = allocate(lambda amounts: weighted(mu, each(amounts)), budgets)
+    allocation = allocate(lambda amounts: weighted(mu, each(amounts)), budgets_of(problem, variables, C))
     return allocation, each(allocation.amounts)
 
 
@@ -105,6 +110,13 @@ def _hermite(past: Values, below: Values, step: Array, level: list[Values], wort
     return level[0] + share * (chord + rest * bulge) + (past - share) * rises[1] + below * worth[0]
 
 
+class Doubts(NamedTuple):
+    """What `engine.doubts` warns of. Each is an index, or -1."""
+
+    last_node_missed: Int[Array, ""]
+    use_with_pole: Int[Array, ""]
+
+
 class Tables(eqx.Module):
     """The household's utility U and what goes with it, on nodes that are even in log C."""
 
@@ -122,6 +134,7 @@ class Tables(eqx.Module):
     valid: Bool[Array, "rows nodes"]
     inverse_holds: Bool[Array, "rows nodes"]
     """Whether the method's own inverse, if it has one, is sound."""
+    doubts: Doubts
     method: Method = eqx.field(static=True)
 
     @property
@@ -149,6 +162,10 @@ class Tables(eqx.Module):
         below = jnp.minimum(C / self.lowest - 1, 0)
         ends = lambda row: (picks(x.ravel(), row * count + cell, [0, 1]) for x in (self.level, self.worth))
         return rows.blend(lambda row: _hermite(past, below, self.step, *ends(row)))
+
+    def shortfall(self, C: Values, rows: Rows) -> Values:
+        """What the tangent takes from the utility of the lowest node."""
+        return jnp.minimum(C / self.lowest - 1, 0) * rows.blend(lambda row: pick(self.worth[:, 0], row))
 
     def utility_gap(self, C: Values, rows: Rows) -> Values:
         position = jnp.minimum(stage(self._position(C)), self.gap.shape[1] - 1)
@@ -195,12 +212,11 @@ class Tables(eqx.Module):
         shares = interpolate(self.shares, stage([rows.stencil, self._stencil(C), use]))
         shares = stage(jnp.maximum(shares, jnp.finfo(C.dtype).eps))
         by_use = dict(zip(problem.uses, jnp.unstack(shares), strict=True))
-        budgets = {tuple(problem.household.spending): C}
-        budgets |= {g: evaluate(amount, variables) for g, amount in problem.household.endowments.items()}
         return {
             use: amount * by_use[use] / sum(by_use[other] for other in group)
-            for group, amount in budgets.items()
+            for group, amount in budgets_of(problem, variables, C).items()
             for use in group
+            if use in by_use
         }
 
 

@@ -12,10 +12,12 @@ from jaxtyping import Array, Float
 
 from hhjax.declaration.formulas import arguments, evaluate, per_member
 from hhjax.declaration.model import Model, declare_at, varying_by_age
+from hhjax.engine.doubts import last_node_missed, use_with_pole
 from hhjax.engine.methods import declared_inverse, exact_solution, numerical_inverse
 from hhjax.engine.problem import Period, Problem
 from hhjax.engine.tables import (
     FINER,
+    Doubts,
     Responses,
     Rows,
     Tables,
@@ -62,8 +64,10 @@ def _tabulate(problem: Problem, method: Method, point: Callable) -> Tables:
     if method.name == "egm":
         holds = jnp.abs(declared_inverse(problem, marginal, every_row) / C - 1) < 100 * tolerance(C)
     unset: Any = None
+    missed = last_node_missed(inverse, C, marginal) if method == Method() else jnp.int32(-1)
+    doubts = Doubts(missed, use_with_pole(problem))
     tables = Tables(
-        first, step, level, marginal * C, gap, shares, inverse, unset, unset, valid, holds, method
+        first, step, level, marginal * C, gap, shares, inverse, unset, unset, valid, holds, doubts, method
     )
     if method.name == "iegm" and method != Method():
         inverse = _own_inverse(problem, tables, every_row)

@@ -1,16 +1,23 @@
 """The within-period problem: split given totals among their uses, for the highest utility."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from hhjax.numerics.roots import find_root, tolerance
+from hhjax.numerics.roots import Search, Vector, as_root, climb
 
 Scalar = Float[Array, ""]
+
+# A start below a level of subsistence takes one step, and one that leads nowhere some hundreds.
+_ATTEMPTS, _STEPS_IN_ALL = 256, 1000
 
 
 class Allocation(NamedTuple):
@@ -27,44 +34,103 @@ class Allocation(NamedTuple):
 def allocate(
     objective: Callable[[dict[str, Scalar]], Scalar], budgets: Mapping[tuple[str, ...], ArrayLike]
 ) -> Allocation:
-    """Maximise an increasing, concave objective of amounts that are not negative.
+    """Maximise a concave objective of amounts that are not negative.
 
     The first-order conditions come from autodiff, and derivatives of the result, in the
     totals or in anything the objective closes over, from the implicit function theorem.
     A use at a corner gets about 1e-14 of its budget in float64.
 
     Args:
-        objective: From a mapping of use to amount.
+        objective: From a mapping of use to amount. It may be NaN below a level of subsistence.
         budgets: For each tuple of uses, the positive total that they exhaust.
     """
     uses = [use for group in budgets for use in group]
-    ends = np.cumsum([len(group) for group in budgets])[:-1]
     totals = [jnp.asarray(amount, float) for amount in budgets.values()]
-    barrier = 64 * jnp.finfo(totals[0].dtype).eps
+    value_at = lambda logs: objective(dict(zip(uses, jnp.exp(logs), strict=True)))
+    # Traced once, and with all that it reads in plain sight of the derivative's rule.
+    with_worth = eqx.filter_closure_convert(jax.value_and_grad(value_at), jnp.zeros(len(uses)))
+    conditions = _Conditions(with_worth, totals, [0.0] * len(totals), tuple(map(len, budgets)))
+    ratios, is_peak = jnp.zeros(len(uses) - len(budgets)), jnp.array(True)
+    if len(ratios):
+        moving, rest = eqx.partition(conditions, eqx.is_inexact_array)
+        ratios, is_peak, lifts = _search(eqx.combine(lax.stop_gradient(moving), rest))
+        ratios = as_root(replace(conditions, lifts=lifts), ratios)
+    logs = conditions.log_amounts(ratios)
+    value, worth = with_worth(logs)
+    marginal = tuple(w.sum() / x for w, x in zip(conditions.by_budget(worth), totals, strict=True))
+    amounts = dict(zip(uses, jnp.exp(logs), strict=True))
+    return Allocation(amounts, value, marginal, is_peak & jnp.isfinite(value))
 
-    def log_amounts(ratios: Array) -> Array:
-        """The unknowns are the log ratios of each use to the last of its budget."""
-        groups = jnp.split(ratios, ends - np.arange(1, len(ends) + 1))
+
+class _Conditions(eqx.Module):
+    """The first-order conditions. The unknowns are the log ratios of each use to the last of its budget."""
+
+    with_worth: Callable[[Vector], tuple[Scalar, Vector]]
+    """From log amounts to the objective and its slopes in them."""
+    totals: list[Scalar]
+    lifts: list[Any]
+    """What adds to each marginal utility in a budget. It moves no optimum, and can make them positive."""
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def by_budget(self, x: Array) -> list[Array]:
+        return jnp.split(x, np.cumsum(self.sizes)[:-1], axis=-1)
+
+    def log_amounts(self, ratios: Vector) -> Vector:
+        groups = jnp.split(ratios, np.cumsum(np.subtract(self.sizes, 1))[:-1])
         shares = [jax.nn.log_softmax(jnp.append(group, 0.0)) for group in groups]
-        return jnp.concatenate([s + jnp.log(x) for s, x in zip(shares, totals, strict=True)])
+        return jnp.concatenate([s + jnp.log(x) for s, x in zip(shares, self.totals, strict=True)])
 
-    def value_at(logs: Array) -> Scalar:
-        return objective(dict(zip(uses, jnp.exp(logs), strict=True)))
-
-    def residual(ratios: Array) -> Array:
+    def __call__(self, ratios: Vector) -> Vector:
         # Marginal utilities are equal within a budget. In logs that condition is nearly linear
         # for power utility, and the barrier term takes over where a use is not worth having.
-        logs = log_amounts(ratios)
-        worth = jnp.maximum(jax.grad(value_at)(logs), 0)
-        groups = zip(jnp.split(worth, ends), jnp.split(logs, ends), strict=True)
-        marginal = [jnp.log(w + barrier * (w.sum() + barrier * worth.sum())) - x for w, x in groups]
-        return jnp.concatenate([m[:-1] - m[-1] for m in marginal])
+        logs = self.log_amounts(ratios)
+        (value, worth), barrier, gaps = self.with_worth(logs), 64 * jnp.finfo(logs.dtype).eps, []
+        for w, x, lift in zip(self.by_budget(worth), self.by_budget(logs), self.lifts, strict=True):
+            if len(w) > 1:
+                w = jnp.maximum(w + lift * jnp.exp(x), 0)
+                marginal = jnp.log(w + barrier * w.sum()) - x
+                gaps.append(marginal[:-1] - marginal[-1])
+        return jnp.where(jnp.isfinite(value), jnp.concatenate(gaps), jnp.nan)
 
-    ratios, error = jnp.zeros(len(uses) - len(budgets)), jnp.zeros(())
-    if len(ratios):
-        ratios, error = find_root(residual, ratios)
-    logs = log_amounts(ratios)
-    value, worth = jax.value_and_grad(value_at)(logs)
-    marginal = tuple(w.sum() / x for w, x in zip(jnp.split(worth, ends), totals, strict=True))
-    converged = (error <= tolerance(error)) & jnp.isfinite(value)
-    return Allocation(dict(zip(uses, jnp.exp(logs), strict=True)), value, marginal, converged)
+
+def _starts(sizes: tuple[int, ...]) -> Float[np.ndarray, "attempts unknowns"]:
+    """The equal split twice, and then splits from all over the budgets."""
+    logs = [np.log(np.random.default_rng(k).exponential(size=(_ATTEMPTS, n))) for k, n in enumerate(sizes)]
+    return np.concatenate([x[:, :-1] - x[:, -1:] for x in logs], axis=1) * (np.arange(_ATTEMPTS) > 1)[:, None]
+
+
+def _lifts(conditions: _Conditions, tilted: Vector) -> tuple[list[Scalar], list[Scalar]]:
+    """For the budgets where no use is wanted at the equal split, and for those where some use is not.
+
+    A lift costs accuracy where it dwarfs the marginal utility at the optimum, so no other budget gets one.
+    The `tilted` split gives it a size even if the equal one is the optimum.
+    """
+    logs = jax.vmap(conditions.log_amounts)(jnp.stack([jnp.zeros_like(tilted), tilted]))
+    value, worth = jax.vmap(conditions.with_worth)(logs)
+    marginal = jnp.where(jnp.isfinite(value)[:, None], worth * jnp.exp(-logs), jnp.nan)
+    needed, useful = [], []
+    for own, total in zip(conditions.by_budget(marginal), conditions.totals, strict=True):
+        size = jnp.nanmax(jnp.abs(own))
+        lift = jnp.where(size > 0, 2 * size, jnp.abs(worth[0]).sum() / total)
+        needed.append(jnp.where(jnp.all(own[0] <= 0), lift, 0))
+        useful.append(jnp.where(jnp.any(own <= 0), lift, 0))
+    return needed, useful
+
+
+def _search(conditions: _Conditions) -> tuple[Vector, Bool[Array, ""], list[Scalar]]:
+    """The first maximum that is found, if any, and its lifts. Most problems take one attempt."""
+    starts = jnp.asarray(_starts(conditions.sizes), float)
+    needed, useful = _lifts(conditions, 0.1 * jnp.sign(starts[-1]))
+    lifts = lambda attempt: jax.tree.map(partial(jnp.where, attempt == 0), needed, useful)
+
+    def try_next(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        before, attempt = state
+        found = climb(replace(conditions, lifts=lifts(attempt)), starts[attempt])
+        return found._replace(steps=before.steps + found.steps), attempt + 1
+
+    def unfinished(state: tuple[Search, Array]) -> Array:
+        return ~state[0].is_peak & (state[0].steps < _STEPS_IN_ALL) & (state[1] < _ATTEMPTS)
+
+    nothing = Search(starts[0], jnp.array(False), jnp.int32(0))
+    found, attempts = lax.while_loop(unfinished, try_next, (nothing, jnp.int32(0)))
+    return found.point, found.is_peak, lifts(attempts - 1)

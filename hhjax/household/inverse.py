@@ -73,7 +73,7 @@ def invert_marginal_utility(
         raise unknown("interpolation", interpolation, INTERPOLATIONS)
     log_W = jnp.log(jnp.atleast_2d(marginal))[:, ::-1]
     # Lines have kinks, which the even table must resolve.
-    count = _LOOKUP_NODES if interpolation == "cubic" else 16 * _LOOKUP_NODES
+    count = max(_LOOKUP_NODES if interpolation == "cubic" else 16 * _LOOKUP_NODES, 2 * log_W.shape[1])
     # Two steps of margin keep the end cells, which set the extrapolation, straight.
     step = (log_W.max() - log_W.min()) / (count - 5)
     first = log_W.min() - 2 * step
