@@ -147,11 +147,11 @@ def prepare_search(policy: Policy, states: States, mu: Values, tastes: Array) ->
 
     def extra_of(found: Envelope) -> ByOption:
         extra = by_option(weighted(mu, problem.bonus(held))) + tastes
-        if problem.options > 1 and problem.laws:
-            # Lines misjudge the return to experience and the like. The error hardly varies with
-            # assets, so measuring it at one node is enough to rank the options.
-            node = jnp.minimum(found.segment[0, -1], len(savings) - 1)
-            where = fixed(_end_of_period(problem, held, mu, node))
+        if problem.options > 1 and problem.laws and len(problem.nodes) > len(problem.markov):
+            # Lines misjudge the return to experience and the like. One node beside each option's
+            # savings is enough to measure that error and rank the options.
+            node = jnp.minimum(found.segment[0], len(savings) - 1)
+            where = fixed(_end_of_period(problem, held, mu, node.reshape(shape)))
             extra += by_option(fixed(interpolate(ahead, where))) - roughly(node)
         return stage(extra)
 
