@@ -13,7 +13,8 @@ from hhjax.declaration.formulas import per_member
 from hhjax.declaration.model import Model
 from hhjax.engine.problem import Period, Problem, weighted
 from hhjax.engine.tables import Doubts, budgets_of, row_conditions
-from hhjax.household.inverse import InverseMarginalUtility
+from hhjax.household.inverse import LARGEST_SOUND_C, InverseMarginalUtility
+from hhjax.numerics.curves import tiny
 
 _SHARES = (np.arange(32) + 0.5) / 32
 _INVERSE_TOLERANCE = 0.01
@@ -55,7 +56,9 @@ def last_node_missed(
 ) -> Int[Array, ""]:
     """The table is even in log W. Exponential utility leaves few of its cells for all low levels of C."""
     back = inverse(marginal, jnp.arange(len(marginal), dtype=jnp.int32)[:, None])
-    return _last(jnp.any(jnp.abs(back / C[None] - 1) > _INVERSE_TOLERANCE, axis=0))
+    # Households who get beyond these guards have errors of their own.
+    is_held = (marginal > tiny(marginal)) & (C[None] < LARGEST_SOUND_C)
+    return _last(jnp.any(is_held & (jnp.abs(back / C[None] - 1) > _INVERSE_TOLERANCE), axis=0))
 
 
 def advice_on_pole(problem: Problem, index: int) -> str:

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,11 +48,11 @@ def allocate(
     value_at = lambda logs: objective(dict(zip(uses, jnp.exp(logs), strict=True)))
     # Traced once, and with all that it reads in plain sight of the derivative's rule.
     with_worth = eqx.filter_closure_convert(jax.value_and_grad(value_at), jnp.zeros(len(uses)))
-    conditions = _Conditions(with_worth, totals, [0.0] * len(totals), tuple(map(len, budgets)))
+    conditions = _Conditions(with_worth, totals, [jnp.zeros(())] * len(totals), tuple(map(len, budgets)))
     ratios, is_peak = jnp.zeros(len(uses) - len(budgets)), jnp.array(True)
     if len(ratios):
         moving, rest = eqx.partition(conditions, eqx.is_inexact_array)
-        ratios, is_peak, lifts = _search(eqx.combine(lax.stop_gradient(moving), rest))
+        (ratios, is_peak, _), lifts = _search(eqx.combine(lax.stop_gradient(moving), rest))
         ratios = as_root(replace(conditions, lifts=lifts), ratios)
     logs = conditions.log_amounts(ratios)
     value, worth = with_worth(logs)
@@ -68,7 +67,7 @@ class _Conditions(eqx.Module):
     with_worth: Callable[[Vector], tuple[Scalar, Vector]]
     """From log amounts to the objective and its slopes in them."""
     totals: list[Scalar]
-    lifts: list[Any]
+    lifts: list[Scalar]
     """What adds to each marginal utility in a budget. It moves no optimum, and can make them positive."""
     sizes: tuple[int, ...] = eqx.field(static=True)
 
@@ -94,43 +93,42 @@ class _Conditions(eqx.Module):
 
 
 def _starts(sizes: tuple[int, ...]) -> Float[np.ndarray, "attempts unknowns"]:
-    """The equal split twice, and then splits from all over the budgets."""
+    """The equal split twice, and then splits from all over the budgets, the most even first."""
     logs = [np.log(np.random.default_rng(k).exponential(size=(_ATTEMPTS, n))) for k, n in enumerate(sizes)]
-    return np.concatenate([x[:, :-1] - x[:, -1:] for x in logs], axis=1) * (np.arange(_ATTEMPTS) > 1)[:, None]
+    ratios = np.concatenate([x[:, :-1] - x[:, -1:] for x in logs], axis=1)
+    return ratios[np.argsort(np.abs(ratios).max(axis=1))] * (np.arange(_ATTEMPTS) > 1)[:, None]
 
 
-def _lifts(conditions: _Conditions, tilted: Vector) -> tuple[list[Scalar], list[Scalar]]:
-    """For the budgets where no use is wanted at the equal split, and for those where some use is not.
+def _lifts(conditions: _Conditions, start: Vector, is_first: Bool[Array, ""]) -> list[Scalar]:
+    """For the budgets in which no use is wanted at the `start` or, after a failure, some use is not.
 
     A lift costs accuracy where it dwarfs the marginal utility at the optimum, so no other budget gets one.
-    The `tilted` split gives it a size even if the equal one is the optimum.
+    A second point gives it a size even if the start is the optimum.
     """
-    logs = jax.vmap(conditions.log_amounts)(jnp.stack([jnp.zeros_like(tilted), tilted]))
+    logs = jax.vmap(conditions.log_amounts)(jnp.stack([start, start + 0.1]))
     value, worth = jax.vmap(conditions.with_worth)(logs)
     marginal = jnp.where(jnp.isfinite(value)[:, None], worth * jnp.exp(-logs), jnp.nan)
-    needed, useful = [], []
+    lifts = []
     for own, total in zip(conditions.by_budget(marginal), conditions.totals, strict=True):
-        size = jnp.nanmax(jnp.abs(own))
+        size, unwanted = jnp.nanmax(jnp.abs(own)), own[0] <= 0
         lift = jnp.where(size > 0, 2 * size, jnp.abs(worth[0]).sum() / total)
-        needed.append(jnp.where(jnp.all(own[0] <= 0), lift, 0))
-        useful.append(jnp.where(jnp.any(own <= 0), lift, 0))
-    return needed, useful
+        lifts.append(jnp.where(jnp.where(is_first, unwanted.all(), unwanted.any()), lift, 0))
+    return lifts
 
 
-def _search(conditions: _Conditions) -> tuple[Vector, Bool[Array, ""], list[Scalar]]:
+def _search(conditions: _Conditions) -> tuple[Search, list[Scalar]]:
     """The first maximum that is found, if any, and its lifts. Most problems take one attempt."""
     starts = jnp.asarray(_starts(conditions.sizes), float)
-    needed, useful = _lifts(conditions, 0.1 * jnp.sign(starts[-1]))
-    lifts = lambda attempt: jax.tree.map(partial(jnp.where, attempt == 0), needed, useful)
 
-    def try_next(state: tuple[Search, Array]) -> tuple[Search, Array]:
-        before, attempt = state
-        found = climb(replace(conditions, lifts=lifts(attempt)), starts[attempt])
-        return found._replace(steps=before.steps + found.steps), attempt + 1
+    def try_next(state: tuple) -> tuple:
+        before, _, attempt = state
+        lifts = _lifts(conditions, starts[attempt], attempt == 0)
+        found = climb(replace(conditions, lifts=lifts), starts[attempt])
+        return found._replace(steps=before.steps + found.steps), lifts, attempt + 1
 
-    def unfinished(state: tuple[Search, Array]) -> Array:
-        return ~state[0].is_peak & (state[0].steps < _STEPS_IN_ALL) & (state[1] < _ATTEMPTS)
+    def unfinished(state: tuple) -> Array:
+        found, _, attempt = state
+        return ~found.is_peak & (found.steps < _STEPS_IN_ALL) & (attempt < _ATTEMPTS)
 
     nothing = Search(starts[0], jnp.array(False), jnp.int32(0))
-    found, attempts = lax.while_loop(unfinished, try_next, (nothing, jnp.int32(0)))
-    return found.point, found.is_peak, lifts(attempts - 1)
+    return lax.while_loop(unfinished, try_next, (nothing, conditions.lifts, jnp.int32(0)))[:2]
