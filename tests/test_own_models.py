@@ -154,8 +154,7 @@ def test_each_commitment_regime_matches_its_closed_form(commitment):
         )
         got = solution.at(t=0, status="married", A=0, psi=psi, mu=mu)
         assert got["savings"] == 0
-        # Under mutual consent values jump, which 101 quadrature nodes place only to within a node.
-        assert_allclose([got["V_w"], got["V_m"]], expected, atol=4e-3 if commitment == "mutual" else 3e-4)
+        assert_allclose([got["V_w"], got["V_m"]], expected, atol=5e-4 if commitment == "mutual" else 3e-4)
 
 
 class Unemployable(hhjax.Model):

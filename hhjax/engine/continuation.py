@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hhjax.declaration.formulas import evaluate, per_member
@@ -12,13 +13,14 @@ from hhjax.engine.problem import Period, Problem
 from hhjax.household.bargaining import surpluses_kept
 from hhjax.household.expectation import PRECISION, expect, transition_matrix
 from hhjax.numerics.columns import column_by_column
-from hhjax.numerics.curves import interpolate_curve
+from hhjax.numerics.curves import interpolate_curve, tiny
 from hhjax.numerics.grids import subdivide
 from hhjax.numerics.interpolation import as_column, as_matrix, cubic_stencil, total
 from hhjax.numerics.quadrature import Rule, dense_normal, gauss_hermite, product_rule
 from hhjax.numerics.staging import block_elements, divisor_near, stage
 
 Members = Float[Array, "members mu *states"]
+Fine = Float[Array, "mu fine batch"]
 
 _SMOOTH_NODES = 7
 _KINKED_NODES = 101
@@ -31,7 +33,7 @@ def rule(period: Period, kinked: bool = False) -> Rule:
     return dense_normal(_KINKED_NODES) if kinked else gauss_hermite(_SMOOTH_NODES)
 
 
-def _resolved(problem: Problem) -> str | None:
+def resolved_state(problem: Problem) -> str | None:
     """The state on whose finer grid a couple bargains."""
     return next((k for k, s in problem.shocked().items() if s.resolution and problem.members == 2), None)
 
@@ -43,6 +45,27 @@ def _shock_matrix(problem: Problem, name: str, nodes: Array) -> Array:
     return transition_matrix(before, nodes, state.shock, rule(problem.period, bool(state.resolution)))
 
 
+def _spans(couple: Problem, name: str, fine: Float[Array, " fine"]) -> Float[Array, " fine"]:
+    """For how many cells of the fine grid each node stands: one, or more if the shock's nodes are sparser."""
+    shock, dense = couple.shocked()[name].shock, couple.period.model.grids["quadrature"] is None
+    assert shock is not None
+    step = jnp.asarray(np.diff(dense_normal(_KINKED_NODES)[0])[0] * dense, float)
+    return jnp.maximum(
+        jnp.abs(shock(fine, step) - shock(fine, 0 * step)) / jnp.asarray(jnp.gradient(fine)), 1
+    )
+
+
+def _share_unseen(S_w: Fine, S_m: Fine, spans: Float[Array, " fine"]) -> Fine:
+    """Under mutual consent, the part of a node's span in which a couple stays, less its verdict at the node.
+
+    Values jump at a divorce. Judged by nodes alone they would rise in steps with savings, and C would zigzag.
+    """
+    margin = jnp.maximum(S_w, S_m)
+    rise = jnp.abs(jnp.asarray(jnp.gradient(margin, axis=1))) * spans[None, :, None]
+    share = jnp.clip(0.5 + margin / (rise + tiny(rise)), 0, 1)
+    return jax.lax.stop_gradient(share - (margin >= 0))
+
+
 def value_of_entering_married(
     couple: Problem, staying: Members, outside: Members, bandwidth: Array | None
 ) -> Members:
@@ -51,7 +74,7 @@ def value_of_entering_married(
     It is the outside option and the surplus that bargaining leaves. But 32 bits would lose the value of
     `staying` in that sum if the option is far worse, so there a spouse who is sure to gain starts from it.
     """
-    marriage, name = marriage_of(couple.period), _resolved(couple)
+    marriage, name = marriage_of(couple.period), resolved_state(couple)
     surplus, careful = staying - outside, staying.dtype == jnp.float32
 
     def gains(S_w: Float[Array, "mu *batch"], S_m: Float[Array, "mu *batch"]) -> list[Array]:
@@ -77,6 +100,9 @@ def value_of_entering_married(
 
         refined = [refine(rows) for rows in coarse]
         kept = gains(*(rows.reshape(len(rows), -1) for rows in refined))
+        if marriage.commitment == "mutual":
+            unseen = _share_unseen(refined[0], refined[1], _spans(couple, name, fine))
+            kept = [x + (unseen * S).reshape(x.shape) for x, S in zip(kept, refined, strict=True)]
         if sure is not None:
             kept = [x - jnp.where(sure[k], refined[k], 0).reshape(x.shape) for k, x in enumerate(kept)]
         return jnp.stack([expect(shock, x.reshape(refined[0].shape), 1) for x in stage(kept)])
@@ -136,7 +162,7 @@ def expected_value(problem: Problem, entering: Members) -> Members:
     """Integrate out the shocks with which the period begins, leaving last period's end states."""
     if problem.period.varies:
         entering = _on_earlier_nodes(problem, entering)
-    for name in [k for k in problem.shocked() if k != _resolved(problem)]:
+    for name in [k for k in problem.shocked() if k != resolved_state(problem)]:
         axis = 2 + problem.axes.index(name)
         entering = expect(_shock_matrix(problem, name, problem.nodes[name]), entering, axis)
     assets = problem.household.assets

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from hhjax.declaration.formulas import evaluate
 from hhjax.declaration.model import Model
+from hhjax.engine.cliffs import complaints_of_cliffs
 from hhjax.engine.continuation import growth_factors
 from hhjax.engine.outline import structure_of
 from hhjax.engine.population import Draw
@@ -104,6 +105,6 @@ def warn_of_formulas_out_of_range(model: Model) -> None:
         return
     found: Any = known(_survey(model)) if any(_survey.eval_shape(model)) else ({}, {})
     if found is not None:
-        for complaint in _complaints(*found):
+        for complaint in _complaints(*found) + complaints_of_cliffs(model):
             warnings.warn(complaint, RuntimeWarning, stacklevel=1)
         _seen.add(key)
