@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hhjax.declaration.model import Model
 from hhjax.engine.devices import whole_on
@@ -38,7 +39,7 @@ def run_on_tables(
     `users_code` gives the fingerprint of all the user's code that the program runs.
     """
     traced = _is_transformed(model, rest)
-    tabulate: Any = partial(tabulate_all, method=method)
+    tabulate: Any = partial(tabulate_all, method=method, thorough=traced)
     run: Any = partial(program, **static, differentiable=traced)
     if not traced:
         # A program that advances a bar calls back into this process.
@@ -50,15 +51,22 @@ def run_on_tables(
                 name = _name(users_code, method, kinds, outline(model)) if keep else None
                 _ready[key] = _compile(tabulate, run, model, rest, name)
         tabulate, run = _ready[key]
-    tables = tabulate(model)
-    check_tables(model, tables)
+    tables = _made_sure(tabulate(model), model, method)
     return tables, run(model, tables, *rest)
 
 
 def checked_tables(model: Model, method: Method) -> dict[str, Tables]:
     """The tables alone, by the program that `run_on_tables` compiles when it keeps no traces."""
-    shared = _outermost(inspect.unwrap(tabulate_all), "method", **quick_compiling())
-    tables = (tabulate_all if _is_transformed(model) else shared)(model, method=method)
+    shared = _outermost(inspect.unwrap(tabulate_all), "method", "thorough", **quick_compiling())
+    traced = _is_transformed(model)
+    tables = (tabulate_all if traced else shared)(model, method=method, thorough=traced)
+    return _made_sure(tables, model, method)
+
+
+def _made_sure(tables: dict[str, Tables], model: Model, method: Method) -> dict[str, Tables]:
+    """A thorough search for allocations takes a third longer to compile, so it waits for a failure."""
+    if not is_traced(tables) and not all(np.asarray(x.valid).all() for x in tables.values()):
+        tables = tabulate_all(model, method=method, thorough=True)
     check_tables(model, tables)
     return tables
 
@@ -103,7 +111,7 @@ def _compile(tabulate: partial, run: partial, model: Model, rest: tuple, name: s
 
     JAX keeps the results for the calls that follow.
     """
-    large = _lower(run, name, lambda: (model, table_shapes(model, **tabulate.keywords), *rest))
+    large = _lower(run, name, lambda: (model, table_shapes(model, tabulate.keywords["method"]), *rest))
     with ThreadPoolExecutor(1) as pool:
         beside = pool.submit(large.lowered.compile)
         small = _lower(tabulate, name, lambda: (model,), **quick_compiling())

@@ -78,6 +78,11 @@ def test_a_second_optimum_below_subsistence_warns_and_the_remedy_works():
     assert_allclose(hhjax.within_period(mended, C=1.0)["l"], 0.6 + 0.4 / (1 + 5**0.5), rtol=1e-10)
 
 
+def test_a_solve_searches_further_where_the_equal_split_leads_nowhere():
+    model = saver(utility=lambda C, h: jnp.log(C) + 0.1 * jnp.log(h) - h**2, endowments={("h", "rest"): 1.0})
+    assert_allclose(hhjax.solve(model).at(t=1, A=1.0)["h"], 0.05**0.5, rtol=1e-9)
+
+
 def test_an_endowment_of_nothing_is_named():
     model = saver(
         utility=lambda C, l, h: jnp.log(C * l * h),

@@ -77,12 +77,13 @@ def budgets_of(problem: Problem, variables: Mapping[str, Array], C: Array) -> di
 
 
 def solve_within_period(
-    problem: Problem, variables: Mapping[str, Array], mu: Array, C: Array
+    problem: Problem, variables: Mapping[str, Array], mu: Array, C: Array, thorough: bool = True
 ) -> tuple[Allocation, list[Array]]:
     """The exact allocation at one point, with the money budget first, and each member's utility."""
     household = problem.household
     each = lambda amounts: per_member(household.utility, {**variables, **amounts}, problem.members)
-    allocation = allocate(lambda amounts: weighted(mu, each(amounts)), budgets_of(problem, variables, C))
+    budgets = budgets_of(problem, variables, C)
+    allocation = allocate(lambda amounts: weighted(mu, each(amounts)), budgets, thorough=thorough)
     return allocation, each(allocation.amounts)
 
 

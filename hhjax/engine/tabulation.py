@@ -33,8 +33,8 @@ from hhjax.numerics.roots import tolerance
 from hhjax.numerics.staging import stage
 
 
-def _point(problem: Problem, held: dict[str, Array], mu: Array, C: Array) -> tuple:
-    allocation, each = solve_within_period(problem, problem.variables(held), mu, C)
+def _point(problem: Problem, held: dict[str, Array], mu: Array, C: Array, thorough: bool) -> tuple:
+    allocation, each = solve_within_period(problem, problem.variables(held), mu, C, thorough)
     amounts = allocation.amounts
     groups = (problem.household.spending, *problem.household.endowments)
     shares = jnp.array([amounts[use] / sum(amounts[x] for x in group) for group in groups for use in group])
@@ -133,10 +133,10 @@ def _varies_by_age(model: Model, status: str) -> bool:
     return False
 
 
-@partial(jax.jit, static_argnames="method")
-def tabulate_all(model: Model, method: Method) -> dict[str, Tables]:
+@partial(jax.jit, static_argnames=("method", "thorough"))
+def tabulate_all(model: Model, method: Method, thorough: bool = True) -> dict[str, Tables]:
     """Each status's tables, with a leading axis of periods that has length 1 if all are alike."""
-    return _tabulate_all(model, method, _point)
+    return _tabulate_all(model, method, partial(_point, thorough=thorough))
 
 
 def table_shapes(model: Model, method: Method) -> dict[str, Tables]:

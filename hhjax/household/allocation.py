@@ -31,7 +31,10 @@ class Allocation(NamedTuple):
 
 
 def allocate(
-    objective: Callable[[dict[str, Scalar]], Scalar], budgets: Mapping[tuple[str, ...], ArrayLike]
+    objective: Callable[[dict[str, Scalar]], Scalar],
+    budgets: Mapping[tuple[str, ...], ArrayLike],
+    *,
+    thorough: bool = True,
 ) -> Allocation:
     """Maximise a concave objective of amounts that are not negative.
 
@@ -42,6 +45,8 @@ def allocate(
     Args:
         objective: From a mapping of use to amount. It may be NaN below a level of subsistence.
         budgets: For each tuple of uses, the positive total that they exhaust.
+        thorough: False only climbs from the equal split, and compiles faster. It does not
+            converge if that is below subsistence, or if a budget is worth nothing at the margin.
     """
     uses = [use for group in budgets for use in group]
     totals = [jnp.asarray(amount, float) for amount in budgets.values()]
@@ -52,7 +57,8 @@ def allocate(
     ratios, is_peak = jnp.zeros(len(uses) - len(budgets)), jnp.array(True)
     if len(ratios):
         moving, rest = eqx.partition(conditions, eqx.is_inexact_array)
-        (ratios, is_peak, _), lifts = _search(eqx.combine(lax.stop_gradient(moving), rest))
+        fixed = eqx.combine(lax.stop_gradient(moving), rest)
+        (ratios, is_peak, _), lifts = _search(fixed) if thorough else (climb(fixed, ratios), fixed.lifts)
         ratios = as_root(replace(conditions, lifts=lifts), ratios)
     logs = conditions.log_amounts(ratios)
     value, worth = with_worth(logs)
