@@ -90,7 +90,7 @@ def test_consumption_under_mutual_consent_does_not_zigzag():
 @pytest.mark.parametrize(
     ("income", "complaint"),
     [
-        (lambda A, t: 0.5 + 6 * (t == 2) * (A >= 2), "jump up with assets in period 2"),
+        (lambda A, t: jnp.array([0, 0, 6, 0])[t] * (A >= 2), "jump up with assets in period 2"),
         (lambda A, t: jnp.where(A < 2, 6.5, 0.5), None),
         (lambda A, t: jnp.where(A < 2, 0.5, 0.4 + 0.05 * A), None),
     ],

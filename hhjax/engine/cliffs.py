@@ -18,9 +18,9 @@ _TIMES_ITS_NEIGHBOURS = 4
 
 
 def _compares_assets(problem: Problem) -> bool:
-    """Seen without compiling, as only what hangs on assets has their shape."""
+    """Seen without compiling: given assets of an unusual length, only what hangs on them has it."""
     formula = problem.household.assets.resources
-    others = dict.fromkeys(arguments(formula), 0.0) | problem.fixed
+    others = dict.fromkeys(arguments(formula), jnp.ones(())) | problem.fixed
     traced = jax.make_jaxpr(lambda assets: evaluate(formula, others | {problem.asset: assets}))
     return "bool[97]" in str(traced(jax.ShapeDtypeStruct((97,), float)))
 
