@@ -111,6 +111,7 @@ def named(mode, model, parameter, **how):
     return {column: moments for *moments, column in quoted}
 
 
+@pytest.mark.slow
 def test_only_columns_that_drift_with_the_parameter_are_named():
     exogenous = {"y": ["lucky"], "earnings": ["low earners"]}
     chosen = {"savings": ["constrained"], "A": ["of the poor"]}

@@ -97,6 +97,7 @@ def test_a_weak_parameter_keeps_its_scale_unless_its_slope_holds_far_away(curve,
     assert natural_units(problem, start, at, slopes, np.ones(1)) == [1024 if widened else 1]
 
 
+@pytest.mark.slow
 def test_the_derivative_in_risk_aversion_does_not_depend_on_the_unit():
     def slopes(wage):
         model = worker(wage)
