@@ -144,6 +144,7 @@ def test_a_kept_jacobian_serves_a_new_process_and_follows_edits(folder, monkeypa
     assert_allclose(slope(4.0), 3 / 4)
 
 
+@pytest.mark.slow
 def test_kept_programs_follow_edits_and_outlast_damage(folder, monkeypatch):
     income = lambda wage, summary=budget: hhjax.moments(Saver(wage=wage), n=N, summary=summary)["income"]
     assert_allclose(income(1.0), 1 + 2 * 1.3)

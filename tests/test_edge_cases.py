@@ -89,6 +89,7 @@ def test_income_at_one_age_shows_at_that_age():
     assert_allclose(gradient.Y_w[2:] / gradient.Y_w[1:-1], 1 / SAFE.R, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_period():
     model = hhjax.models.BufferStock(T=1).with_grids(M=8)
     consumption = lambda R: hhjax.moments(model.replace(R=R, sigma_xi=0), n=1000)["mean_C"]

@@ -172,6 +172,7 @@ def test_cells_too_narrow_for_32_bits_do_not_spoil_the_rest():
         assert_allclose(consumption(), expected, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_large_level_of_utility_does_not_spoil_32_bits():
     """Utility is near -100 here and a life's near -3,500, while a cell of the grid adds 0.01."""
 
