@@ -42,9 +42,13 @@ def avoid_faulty_sums() -> None:
 
 
 def quick_compiling() -> dict[str, Any]:
-    """For a program whose time goes to the maths library: it compiles a third faster and runs as fast."""
+    """For a program whose time goes to the maths library: it compiles a third faster and runs as fast.
+
+    It keeps to one thread, and so leaves a core to the large program that compiles beside it.
+    """
     older_generator = {"xla_cpu_use_fusion_emitters": False} if jaxlib_version < (0, 11) else {}
-    return {"xla_backend_optimization_level": 1, **older_generator} if on_cpu() else {}
+    options = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
+    return options | older_generator if on_cpu() else {}
 
 
 @cache
