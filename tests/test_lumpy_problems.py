@@ -4,10 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import norm
 
 import hhjax
-from hhjax.engine.cliffs import complaints_of_cliffs
+from hhjax.household import optimal_savings
 
 HOURS = np.array([0, 0.5, 1])
 
@@ -51,60 +50,36 @@ def test_an_option_out_of_reach_does_not_upset_the_ranking_of_the_others():
     assert np.array_equal(found["hours"], HOURS[values.max(axis=2).argmax(axis=0)])
 
 
-def household(income, **own):
-    assets = hhjax.Assets("A", 10 * jnp.linspace(0, 1, 100) ** 2, resources=lambda A, t: A + income(A, t))
-    return hhjax.Household(assets=assets, consumption_range=(0.01, 30), **own)
+@pytest.mark.parametrize("ramp", [1e-9, 0.04], ids=["in one cell", "over two"])
+def test_households_cut_consumption_to_reach_the_top_of_a_cliff(ramp):
+    nodes, funds = np.linspace(0, 8, 401), np.linspace(0.5, 7, 131)
+    future = np.log(1 + nodes) + np.clip(1 + (nodes - 1.999) / ramp, 0, 1)
+    values = np.log(np.maximum(funds[:, None] - nodes, 1e-99)) + future
+    saved, value = optimal_savings(nodes, future, funds, jnp.log, lambda W: 1 / W)
+    assert np.mean(nodes[values.argmax(axis=1)] == 2) > 0.3
+    # One cell, and what it is worth at the top.
+    assert_allclose(saved, nodes[values.argmax(axis=1)], atol=0.02)
+    assert_allclose(value, values.max(axis=1), atol=0.02 / 3)
 
 
-class Consent(hhjax.Model):
-    resolution: int = 60
+@pytest.mark.parametrize("method", ["iegm", "egm", "vfi"])
+def test_a_jump_up_in_a_bequest_and_in_what_arrives(method):
+    nodes, matched = np.linspace(0, 10, 501), lambda savings: savings + 1.5 * (savings >= 1.99)
+    bequest = lambda savings: 1.0 * (savings >= 4.49) + 0.1 * savings
 
-    def declare(self):
-        shock = lambda love, z: love + 0.2 * z
-        love = hhjax.Continuous(jnp.linspace(-2, 2, 21), shock=shock, resolution=self.resolution or None)
-        couple = household(
-            lambda A, t: 1.6,
-            states={"love": love},
-            spending=("c_w", "c_m"),
-            utility=lambda c_w, c_m: (jnp.log(c_w), jnp.log(c_m)),
-            bonus=lambda love: love,
-        )
-        hers, his = (household(lambda A, t, y=y: y, utility=lambda C: jnp.log(C)) for y in (0.4, 1.2))
-        marriage = hhjax.Marriage(single_w=hers, single_m=his, mu=[0.3, 0.5, 0.7], commitment="mutual")
-        initial = lambda draw: {"A": 1, "love": 0}
-        return hhjax.Economy(periods=2, discount=1.0, household=couple, marriage=marriage, initial=initial)
-
-
-def test_consumption_under_mutual_consent_does_not_zigzag():
-    A, saved = np.linspace(0, 6, 61), np.linspace(0, 9, 20_001)
-    outside = np.log([saved / 2 + 0.4, saved / 2 + 1.2])
-    surplus = np.log((saved + 1.6) / 2) - 0.4 - outside
-    margin = surplus.max(axis=0) / 0.2
-    future = np.mean(outside + norm.cdf(margin) * surplus + 0.2 * norm.pdf(margin), axis=0)
-    C = np.maximum(A[:, None] + 1.6 - saved, 1e-99)
-    exact = A + 1.6 - saved[np.argmax(np.log(C) + future, axis=1)]
-    found = hhjax.solve(Consent()).at(t=0, status="married", A=A, love=-0.4, mu=0.5)
-    assert_allclose(found["C"], exact, rtol=0.01)
-
-
-@pytest.mark.parametrize(
-    ("income", "complaint"),
-    [
-        (lambda A, t: jnp.array([0, 0, 6, 0])[t] * (A >= 2), "jump up with assets in period 2"),
-        (lambda A, t: jnp.where(A < 2, 6.5, 0.5), None),
-        (lambda A, t: jnp.where(A < 2, 0.5, 0.4 + 0.05 * A), None),
-    ],
-    ids=["grant", "asset test", "higher return"],
-)
-def test_a_jump_up_in_resources_is_named(income, complaint):
     class Saver(hhjax.Model):
         def declare(self):
-            own = household(income, utility=lambda C: jnp.log(C))
-            return hhjax.Economy(periods=4, discount=0.9, household=own, initial=lambda draw: {"A": 0})
+            household = hhjax.Household(
+                assets=hhjax.Assets("A", nodes, resources=lambda A: A + 1, arrival=matched),
+                utility=lambda C: jnp.log(C),
+                inverse_marginal_utility=lambda W: 1 / W,
+                bequest=bequest,
+                consumption_range=(0.005, 40),
+            )
+            return hhjax.Economy(periods=2, discount=0.9, household=household, initial=lambda draw: {"A": 0})
 
-    assert [complaint in x for x in complaints_of_cliffs(Saver())] == [True] * bool(complaint)
-
-
-def test_mutual_consent_without_a_resolved_shock_is_named():
-    (complaint,) = complaints_of_cliffs(Consent(resolution=0))
-    assert "mutual consent" in complaint
+    utility = lambda A: np.log(np.maximum(A[:, None] + 1 - nodes, 1e-99))
+    later, A = np.max(utility(matched(nodes)) + 0.9 * bequest(nodes), axis=1), np.linspace(0, 5, 51)
+    values, found = utility(A) + 0.9 * later, hhjax.solve(Saver(), method=method).at(t=0, A=A)
+    assert_allclose(found["V"], values.max(axis=1), atol=0.01)
+    assert_allclose(found["savings"], nodes[values.argmax(axis=1)], atol=0.04)

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from hhjax.engine.problem import Problem
 from hhjax.engine.tables import Tables
-from hhjax.numerics.curves import slopes, tiny
+from hhjax.household.egm import marginal_values
+from hhjax.numerics.curves import tiny
 from hhjax.numerics.interpolation import pick, total
 from hhjax.numerics.staging import stage
 
@@ -40,7 +41,7 @@ class Prospects(NamedTuple):
 
 def prospects(problem: Problem, tables: Tables, continuation: Float[Array, "*rows assets"]) -> Prospects:
     tables, savings, values = lax.stop_gradient((tables, problem.savings, continuation))
-    marginal = stage(jax.vmap(slopes, (None, 0))(savings, values.reshape(-1, len(savings))))
+    marginal = stage(jax.vmap(marginal_values, (None, 0))(savings, values.reshape(-1, len(savings))))
     if not problem.markov:
         return Prospects(stage(tables.search_position(marginal).astype(jnp.float32)), None)
     top = jnp.maximum(jnp.abs(marginal).max(axis=0), tiny(marginal))

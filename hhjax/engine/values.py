@@ -23,11 +23,10 @@ from hhjax.engine.methods import Saver
 from hhjax.engine.problem import Problem, weighted
 from hhjax.engine.tables import Rows, Tables, row_of
 from hhjax.household.choice import choose
-from hhjax.household.egm import egm_step, savings_in_cell
+from hhjax.household.egm import egm_step, marginal_values, savings_in_cell
 from hhjax.household.envelope import envelope_with_kinks
 from hhjax.household.segments import Envelope
 from hhjax.household.vfi import best_cell
-from hhjax.numerics.curves import slopes
 from hhjax.numerics.interpolation import pick
 from hhjax.numerics.smoothing import in_bandwidths, switch
 from hhjax.numerics.staging import block_elements, map_blocks, stage
@@ -111,7 +110,8 @@ def _search(
     if method == "iegm":
         consumption, grid = None, egm_step(savings, ahead, lambda W: fixed.respond(W, rows))
     else:
-        C = consumption = stage(saver.consumption(slopes(saver.problem.savings, continuation), Rows(rows)))
+        W = marginal_values(saver.problem.savings, continuation)
+        C = consumption = stage(saver.consumption(W, Rows(rows)))
         grid = egm_step(savings, ahead, lambda _: lax.stop_gradient((C, utility(C))))
     return envelope_with_kinks(grid, resources, corner + ahead[:1], savings, ahead, utility), consumption
 

@@ -11,13 +11,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from hhjax.numerics.curves import curve, neighbour, slope, slopes
-from hhjax.numerics.interpolation import as_column, pick
+from hhjax.numerics.interpolation import as_column, pick, picks
 from hhjax.numerics.partials import by_partials
 from hhjax.numerics.staging import stage
 
 Values = Float[Array, "*points"]
 Row = Float[Array, "nodes *batch"]
 Window = Float[Array, "4 *points"]
+
+# A cell is a cliff if the value of saving rises so many times faster in it than on either side.
+_CLIFF = 4
 
 
 class EndogenousGrid(NamedTuple):
@@ -27,6 +30,26 @@ class EndogenousGrid(NamedTuple):
     value: Row
     marginal: Row
     """The marginal value of wealth, W."""
+
+
+@jax.jit
+def marginal_values(savings: Float[Array, " nodes"], continuation: Row) -> Row:
+    """W at each node: the slope of `continuation`, or at the top of a cliff that of the cliff.
+
+    A jump up, as with a grant above a threshold, hardly shows in the slopes at its ends. This way the
+    segment that starts at its top reaches down to all who would cut their consumption to get there.
+    """
+    index = jnp.arange(len(savings), dtype=jnp.int32)
+
+    def secant(step: int) -> Row:
+        cell = jnp.clip(index + step, 0, len(savings) - 2)
+        low, high = picks(continuation, cell, [0, 1])
+        return (high - low) * as_column(pick(1 / jnp.diff(savings), cell), continuation)
+
+    # Interpolation can spread a jump over two cells, so the foot is looked for below both.
+    foot, climb, beyond = secant(-3), secant(-1), secant(0)
+    is_top = climb > _CLIFF * jnp.maximum(foot, beyond)
+    return jnp.maximum(jnp.where(is_top, climb, slopes(savings, continuation)), 0)
 
 
 def egm_step(
@@ -48,7 +71,7 @@ def egm_step(
         consumption, utility = respond(marginal)
         return as_column(savings, marginal) + consumption, utility + continuation
 
-    marginal = stage(jnp.maximum(slopes(savings, continuation), 0))
+    marginal = stage(marginal_values(savings, continuation))
     resources, value = stage(locate_points(marginal))
     return EndogenousGrid(resources, value, marginal)
 
@@ -73,6 +96,12 @@ class Cell(NamedTuple):
     def value(self, values: Window, savings: Values) -> Values:
         return self.curve(values)(savings)
 
+    def floor(self, values: Window) -> Values:
+        """The least that a plan here saves. It may run on into the cell below, unless that is a cliff."""
+        x, y = self.nodes, values
+        is_top = (y[1] - y[0]) * (x[2] - x[1]) > _CLIFF * jnp.abs(y[2] - y[1]) * (x[1] - x[0])
+        return jnp.where(is_top, x[1], -jnp.inf)
+
 
 @jax.jit
 def cell_of(savings: Float[Array, " nodes"], segment: Int[Array, "*points"]) -> Cell:
@@ -91,7 +120,8 @@ def savings_in_cell(
     This redoes the EGM step for one cell only, so derivatives need not pass through the rest.
     """
     low, high = jnp.unstack(inverse(cell.slopes(continuation)))
-    return _along_segment(resources, cell.nodes[1], cell.nodes[2] - cell.nodes[1], low, high, limit)
+    least = jnp.maximum(jnp.minimum(cell.floor(continuation), resources), limit)
+    return _along_segment(resources, cell.nodes[1], cell.nodes[2] - cell.nodes[1], low, high, least)
 
 
 @by_partials

@@ -61,6 +61,6 @@ def savings_by_search(
     high = jnp.maximum(
         jnp.where(right == nodes[-1], resources, jnp.minimum(right + margin, resources)), nodes[0]
     )
-    low = jnp.clip(left - margin, nodes[0], high)
+    low = jnp.clip(jnp.maximum(left - margin, cell.floor(continuation)), nodes[0], high)
     future = cell.curve(continuation)
     return maximise(lambda a: utility(resources - a) + future(a), low, high)
