@@ -207,6 +207,7 @@ def starting_at_indices():
         (lambda: growing_by(lambda t: 0.5 - t), "growth reaches -0.5 in period 1"),
         (starting_at_indices, r"initial y takes the whole numbers \[0, 1\].* not their indices"),
         (lambda: growing_by(lambda z: 0.1 * z), r"growth reaches -0\.375.* standard normal"),
+        (lambda: growing_by(lambda z: jnp.max(1 + z, 0)), "formula for growth mixes the households"),
         (lambda: edited(Remarriage, "marriage", share_w=lambda A: A / 10), "share_w reaches 2, but"),
         (
             lambda: edited(Remarriage, "", initial=lambda _: {"A": 1, "psi": 0, "mu": 50}),
@@ -220,7 +221,7 @@ def test_a_formula_that_leaves_its_range_warns(model, message, verb):
         verb(model())
 
 
-@pytest.mark.parametrize("law", [lambda: [0.25] * 4, lambda: 1.0])
+@pytest.mark.parametrize("law", [lambda: [0.25] * 4, lambda: 1.0, lambda: np.eye(3).tolist()])
 def test_a_transition_needs_a_chance_for_each_value(law):
     with pytest.raises(hhjax.InputError, match="transition of y must return a list of 3 probabilities"):
         hhjax.solve(edited(BufferStock, "household", states={"y": hhjax.Markov([0, 1, 2], law)}))

@@ -18,7 +18,7 @@ def one_for_each(label: str, returned: Any, size: int) -> list[Array]:
     """What a formula returned, as a chance for each value of a state."""
     needs = f"{label} must return a list of {size} probabilities, one for each value."
     chances = list(returned) if np.iterable(returned) else []
-    if not 0 < len(chances) <= size:
+    if not 0 < len(chances) <= size or any(isinstance(p, list | tuple) for p in chances):
         raise InputError(f"{needs} For the rows of a matrix, give the matrix in place of a function.")
     if len(chances) < size:
         warnings.warn(f"{needs} It has {len(chances)}, so the last values are never reached.", stacklevel=1)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hhjax.declaration.formulas import evaluate
+from hhjax.declaration.formulas import arguments, evaluate
 from hhjax.declaration.model import Model
-from hhjax.engine.cliffs import complaints_of_cliffs
-from hhjax.engine.continuation import growth_factors
+from hhjax.engine.continuation import growth_factors, resolved_state
 from hhjax.engine.outline import structure_of
 from hhjax.engine.population import Draw
+from hhjax.engine.probes import complaints_of_pooling
 from hhjax.engine.problem import Period
 from hhjax.numerics.tracing import is_traced, known
 
@@ -98,6 +98,19 @@ def _complaints(
     return found
 
 
+def _of_match_quality(model: Model) -> list[str]:
+    couple = Period(model, 0, 0).main
+    marriage = couple.period.economy.marriage
+    if not marriage or marriage.commitment == "full" or resolved_state(couple) or model.grids["quadrature"]:
+        return []
+    return [
+        f"A divorce bends the couple's value in {name}, and the few nodes of its shock misjudge that on any "
+        "grid. Give it a resolution, such as 60."
+        for name in couple.shocked()
+        if name in arguments(couple.household.bonus)
+    ][:1]
+
+
 def warn_of_formulas_out_of_range(model: Model) -> None:
     """Once for each set of grids and settings, as a small model solves in less time than this takes."""
     key = structure_of(model)
@@ -105,6 +118,6 @@ def warn_of_formulas_out_of_range(model: Model) -> None:
         return
     found: Any = known(_survey(model)) if any(_survey.eval_shape(model)) else ({}, {})
     if found is not None:
-        for complaint in _complaints(*found) + complaints_of_cliffs(model):
+        for complaint in _complaints(*found) + complaints_of_pooling(model) + _of_match_quality(model):
             warnings.warn(complaint, RuntimeWarning, stacklevel=1)
         _seen.add(key)
