@@ -87,7 +87,7 @@ def _limit(problem: Problem, _: Row) -> Array:
 def _rules(problem: Problem) -> list[Rule]:
     """For the shocks to assets, the shocked states and the Markov states, in that order."""
     rules = [rule(problem.period)] * len(problem.household.assets.shocks)
-    rules += [rule(problem.period, bool(state.resolution)) for state in problem.shocked().values()]
+    rules += [rule(problem.period, state.resolution) for state in problem.shocked().values()]
     return rules + [(np.arange(problem.sizes[k]), np.ones(problem.sizes[k])) for k in problem.markov]
 
 

@@ -107,7 +107,7 @@ def solve_cell(
             bandwidth = None if smoothing is None else smoothing.divorce * _typical_worth(couple, outside)
             values[MARRIED] = value_of_entering_married(couple, values[MARRIED], outside, bandwidth)
             for sex in SEXES if meeting_of(period) else ():
-                values[f"single_{sex}"] += gain_from_meetings(period, surplus, singles, sex)
+                values[f"single_{sex}"] += gain_from_meetings(period, surplus, singles, sex, bandwidth)
             surplus = surplus.astype(jnp.float32)
         earlier = {status: expected_value(period.problems[status], x) for status, x in values.items()}
         outlook = Outlook(continuation, level, singles, of_values if singles else None, surplus, first_bad)

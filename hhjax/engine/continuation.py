@@ -1,36 +1,39 @@
 """From a period's values to the discounted expected value of saving in the period before."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hhjax.declaration.formulas import evaluate, per_member
 from hhjax.engine.marriage import marriage_of
 from hhjax.engine.problem import Period, Problem
-from hhjax.household.bargaining import surpluses_kept
+from hhjax.household.bargaining import surpluses_kept, windfalls
 from hhjax.household.expectation import PRECISION, expect, transition_matrix
 from hhjax.numerics.columns import column_by_column
-from hhjax.numerics.curves import interpolate_curve, tiny
+from hhjax.numerics.curves import interpolate_curve
 from hhjax.numerics.grids import subdivide
 from hhjax.numerics.interpolation import as_column, as_matrix, cubic_stencil, total
 from hhjax.numerics.quadrature import Rule, dense_normal, gauss_hermite, product_rule
+from hhjax.numerics.smoothing import indicator, share_above_zero
 from hhjax.numerics.staging import block_elements, divisor_near, stage
 
 Members = Float[Array, "members mu *states"]
-Fine = Float[Array, "mu fine batch"]
 
 _SMOOTH_NODES = 7
-_KINKED_NODES = 101
+_KINKED_CELLS, _RESOLUTION_SERVED = 100, 128
 
 
-def rule(period: Period, kinked: bool = False) -> Rule:
+def rule(period: Period, resolution: int | None = None) -> Rule:
+    """The shock to a state with a resolution keeps pace with it, or its own nodes would show as steps."""
     count = period.model.grids["quadrature"]
     if isinstance(count, int):
         return gauss_hermite(count)
-    return dense_normal(_KINKED_NODES) if kinked else gauss_hermite(_SMOOTH_NODES)
+    if not resolution:
+        return gauss_hermite(_SMOOTH_NODES)
+    return dense_normal(1 + _KINKED_CELLS * math.ceil(resolution / _RESOLUTION_SERVED))
 
 
 def resolved_state(problem: Problem) -> str | None:
@@ -42,28 +45,27 @@ def _shock_matrix(problem: Problem, name: str, nodes: Array) -> Array:
     state = problem.shocked()[name]
     assert state.shock is not None
     before = problem.before.nodes[name]
-    return transition_matrix(before, nodes, state.shock, rule(problem.period, bool(state.resolution)))
+    return transition_matrix(before, nodes, state.shock, rule(problem.period, state.resolution))
 
 
 def _spans(couple: Problem, name: str, fine: Float[Array, " fine"]) -> Float[Array, " fine"]:
     """For how many cells of the fine grid each node stands: one, or more if the shock's nodes are sparser."""
-    shock, dense = couple.shocked()[name].shock, couple.period.model.grids["quadrature"] is None
+    state, dense = couple.shocked()[name], couple.period.model.grids["quadrature"] is None
+    shock, nodes = state.shock, rule(couple.period, state.resolution)[0]
     assert shock is not None
-    step = jnp.asarray(np.diff(dense_normal(_KINKED_NODES)[0])[0] * dense, float)
+    step = jnp.asarray(nodes[1] - nodes[0] if dense else 0, float)
     return jnp.maximum(
         jnp.abs(shock(fine, step) - shock(fine, 0 * step)) / jnp.asarray(jnp.gradient(fine)), 1
     )
 
 
-def _share_unseen(S_w: Fine, S_m: Fine, spans: Float[Array, " fine"]) -> Fine:
-    """Under mutual consent, the part of a node's span in which a couple stays, less its verdict at the node.
+def _share_content(S: Float[Array, "... fine batch"], spans: Float[Array, " fine"]) -> Array:
+    """The part of each node's span in which a surplus is positive.
 
     Values jump at a divorce. Judged by nodes alone they would rise in steps with savings, and C would zigzag.
     """
-    margin = jnp.maximum(S_w, S_m)
-    rise = jnp.abs(jnp.asarray(jnp.gradient(margin, axis=1))) * spans[None, :, None]
-    share = jnp.clip(0.5 + margin / (rise + tiny(rise)), 0, 1)
-    return jax.lax.stop_gradient(share - (margin >= 0))
+    rise = jnp.abs(jnp.asarray(jnp.gradient(S, axis=S.ndim - 2)))
+    return share_above_zero(S, rise * spans.reshape(*(1,) * (S.ndim - 2), -1, 1))
 
 
 def value_of_entering_married(
@@ -76,12 +78,16 @@ def value_of_entering_married(
     """
     marriage, name = marriage_of(couple.period), resolved_state(couple)
     surplus, careful = staying - outside, staying.dtype == jnp.float32
+    either_may_leave = marriage.commitment in ("limited", "none")
 
     def gains(S_w: Float[Array, "mu *batch"], S_m: Float[Array, "mu *batch"]) -> list[Array]:
         return surpluses_kept(marriage.commitment, couple.weights, S_w, S_m, marriage.nash_power, bandwidth)
 
     if name is None:
         kept = jnp.stack(gains(*surplus.reshape(*surplus.shape[:2], -1))).reshape(surplus.shape)
+        if either_may_leave and bandwidth is not None:
+            jumps = windfalls(surplus[0], surplus[1], lambda S: indicator(S >= 0, S, bandwidth))
+            kept += jnp.stack(jumps)[:, None]
         if not careful:
             return outside + kept
         return jnp.where(surplus > 0, staying + (kept - surplus), outside + kept)
@@ -91,6 +97,7 @@ def value_of_entering_married(
     splits = math.ceil(((couple.shocked()[name].resolution or 0) - 1) / (len(nodes) - 1))
     fine = subdivide(nodes, max(splits, 1))
     between, shock = cubic_stencil(nodes, fine), _shock_matrix(couple, name, fine)
+    share_content = partial(_share_content, spans=_spans(couple, name, fine))
 
     def block(coarse: Float[Array, "2 mu nodes batch"], sure: Bool[Array, "2 mu 1 batch"] | None) -> Array:
         def refine(rows: Array) -> Array:
@@ -101,8 +108,12 @@ def value_of_entering_married(
         refined = [refine(rows) for rows in coarse]
         kept = gains(*(rows.reshape(len(rows), -1) for rows in refined))
         if marriage.commitment == "mutual":
-            unseen = _share_unseen(refined[0], refined[1], _spans(couple, name, fine))
+            margin = jnp.maximum(*refined)
+            unseen = jax.lax.stop_gradient(share_content(margin) - (margin >= 0))
             kept = [x + (unseen * S).reshape(x.shape) for x, S in zip(kept, refined, strict=True)]
+        if either_may_leave:
+            jumps = stage(windfalls(refined[0], refined[1], share_content))
+            kept = [x + jump.reshape(1, -1) for x, jump in zip(kept, jumps, strict=True)]
         if sure is not None:
             kept = [x - jnp.where(sure[k], refined[k], 0).reshape(x.shape) for k, x in enumerate(kept)]
         return jnp.stack([expect(shock, x.reshape(refined[0].shape), 1) for x in stage(kept)])

@@ -184,6 +184,7 @@ def settle(
         columns |= standing.events(None if smoothing is None else smoothing.divorce * turn.scale)
         columns["mu"], married = jnp.where(together | both, lives.mu, 0), columns["married"]
         apart = after_divorce(period, lives.states[main.status])
+        flags |= OFF_GRID * standing.cramped
         may_part = marriage_of(period).commitment != "full"
         for sex, single in singles_of(period).items():
             turn = turns[single.status]

@@ -16,9 +16,10 @@ from hhjax.engine.chances import one_for_each
 from hhjax.engine.continuation import Members, rule
 from hhjax.engine.marriage import carried_over, marriage_of, singles_of, surplus_at, value_at, values_apart
 from hhjax.engine.problem import Period, Problem, States
-from hhjax.household.bargaining import Bargain, nash_bargain
-from hhjax.numerics.interpolation import take
+from hhjax.household.bargaining import Bargain, nash_bargain, windfalls
+from hhjax.numerics.interpolation import take, total
 from hhjax.numerics.quadrature import dense_normal, product_rule
+from hhjax.numerics.smoothing import indicator, share_above_zero
 from hhjax.numerics.staging import stage
 
 _KINKED_NODES = 41
@@ -27,8 +28,9 @@ _KINKED_NODES = 41
 class Courtship(NamedTuple):
     states: States
     """Of the couple that the two would be."""
+    gains: tuple[Float[Array, "mu points"], Float[Array, "mu points"]]
+    """Hers and his, over staying single this period."""
     outcome: Bargain
-    """Its surpluses are the gains over staying single this period."""
     chances: list[tuple[list[Array], Array]]
     """For each of the `lotteries`: those of all values, and that of the one which came up."""
 
@@ -106,7 +108,8 @@ def court(
     alone = [value_at(singles[s], single_values[singles[s].status], people[s]) for s in SEXES]
     shifts = stage(jnp.stack(values_apart(period, single_values, states)) - jnp.stack(alone))
     S_w, S_m = stage(jnp.unstack(over_split + shifts[:, None]))
-    return Courtship(states, nash_bargain(couple.weights, S_w, S_m, marriage_of(period).nash_power), chances)
+    outcome = nash_bargain(couple.weights, S_w, S_m, marriage_of(period).nash_power)
+    return Courtship(states, (S_w, S_m), outcome, chances)
 
 
 def _warn_of_thresholds(period: Period, sex: str, shocks: Sequence[str]) -> None:
@@ -120,8 +123,21 @@ def _warn_of_thresholds(period: Period, sex: str, shocks: Sequence[str]) -> None
             )
 
 
+def _share_willing(
+    S: Float[Array, " points"], sizes: list[int], shocks: int, bandwidth: Array | None
+) -> Array:
+    """The share around each draw in which a gain is positive. Of the `sizes`, the shocks' come first."""
+    S = S.reshape(*sizes, -1)
+    rises = [jnp.abs(jnp.asarray(jnp.gradient(S, axis=k))) for k in range(shocks) if sizes[k] > 1]
+    return (share_above_zero(S, total(rises)) if rises else indicator(S >= 0, S, bandwidth)).ravel()
+
+
 def gain_from_meetings(
-    period: Period, surplus: Float[Array, "*states 2 mu"], single_values: Mapping[str, Array], sex: str
+    period: Period,
+    surplus: Float[Array, "*states 2 mu"],
+    single_values: Mapping[str, Array],
+    sex: str,
+    bandwidth: Array | None,
 ) -> Members:
     """What the chance of a meeting adds to the value of entering the period single."""
     single, meeting = singles_of(period)[sex], meeting_of(period)
@@ -138,8 +154,10 @@ def gain_from_meetings(
     drawn = {name: z.repeat(count) for name, z in zip(rules, draws, strict=True)}
     shocks = {name: jnp.asarray(drawn[name], float) for name in meeting.shocks}
     lot = lambda label, _: jnp.asarray(drawn[label], jnp.int32)
-    _, outcome, chances = court(period, surplus, single_values, sex, own, shocks, lot)
+    _, gains, outcome, chances = court(period, surplus, single_values, sex, own, shocks, lot)
     gain = jnp.where(outcome.together, outcome.surplus_w if sex == "w" else outcome.surplus_m, 0)
+    sizes = [len(z) for z, _ in rules.values()]
+    gain += windfalls(*gains, lambda S: _share_willing(S, sizes, len(shocks), bandwidth))[SEXES.index(sex)]
     gain = math.prod((chance for _, chance in chances), start=gain)
     expected = jnp.sum(jnp.asarray(probabilities, float)[:, None] * gain.reshape(-1, count), axis=0)
     return (chance_of_meeting(period, sex, nodes) * expected).reshape(1, *single.shape)

@@ -16,7 +16,7 @@ from hhjax.engine.meeting import chance_of_meeting, court, meeting_of
 from hhjax.engine.population import Start
 from hhjax.engine.problem import Period, States
 from hhjax.engine.records import growth_columns
-from hhjax.household.bargaining import Bargain, bargain, nash_bargain
+from hhjax.household.bargaining import Bargain, bargain, is_cramped
 from hhjax.numerics.smoothing import indicator, score
 from hhjax.numerics.staging import stage, when
 
@@ -80,6 +80,8 @@ class Standing(NamedTuple):
     """For those who came married."""
     wed: Verdict | None
     """For those who came single, in a model with meetings."""
+    cramped: Bool[Array, " households"]
+    """Whether the verdict that applies, or the weight, hangs on where the nodes of mu end."""
 
     @property
     def together(self) -> Bool[Array, " households"]:
@@ -93,7 +95,7 @@ class Standing(NamedTuple):
 
     def overturned(self) -> "Standing":
         other_way = lambda verdict: verdict._replace(together=~verdict.together)
-        return Standing(self.lives, other_way(self.stay), other_way(self.wed) if self.wed else None)
+        return self._replace(stay=other_way(self.stay), wed=other_way(self.wed) if self.wed else None)
 
     def events(self, bandwidth: Values | None) -> dict[str, Values]:
         """The columns of zeros and ones that tell a couple's story."""
@@ -113,27 +115,35 @@ def entering(standing: Standing | Lives) -> tuple[Lives, Bool[Array, " household
     return standing, standing.married > 0
 
 
-def _renegotiate(period: Period, surplus: Array, lives: Lives, nash_at_first: bool) -> Bargain:
+def _renegotiate(
+    period: Period, surplus: Array, lives: Lives, nash_at_first: bool
+) -> tuple[Bargain, Bool[Array, " households"]]:
     """Bargaining from the weight that a couple brings, or in period 0 over whether it forms."""
     couple, marriage = period.main, marriage_of(period)
     states = lives.states[couple.status]
     gains = surplus_at(couple, surplus, states)
-    S_w, S_m = over_divorce(period, gains, states)
-    outcome = stage(bargain(marriage.commitment, couple.weights, S_w, S_m, lives.mu, marriage.nash_power))
+
+    def under(commitment: str, S_w: Array, S_m: Array) -> tuple[Bargain, Array]:
+        outcome = stage(bargain(commitment, couple.weights, S_w, S_m, lives.mu, marriage.nash_power))
+        cramped = is_cramped(couple.weights, S_w, S_m, outcome, by_nash=commitment == "none")
+        return outcome, cramped & outcome.together if commitment == "mutual" else cramped
+
+    later = under(marriage.commitment, *over_divorce(period, gains, states))
     if not nash_at_first:
-        return outcome
+        return later
     # A couple that fails to form pays no cost of divorce.
-    first = when(period.t == 0, lambda: nash_bargain(couple.weights, gains[0], gains[1], marriage.nash_power))
-    return jax.tree.map(lambda a, b: jnp.where(period.t == 0, a, b), first, outcome)
+    first = when(period.t == 0, lambda: under("none", gains[0], gains[1]))
+    return jax.tree.map(lambda a, b: jnp.where(period.t == 0, a, b), first, later)
 
 
 def negotiate(period: Period, outlook: Outlook, lives: Lives, draws: Draws, nash_at_first: bool) -> Standing:
     """Couples bargain, and single women may meet a man, who then takes the row's other place."""
     assert outlook.surplus is not None
-    outcome, meeting = _renegotiate(period, outlook.surplus, lives, nash_at_first), meeting_of(period)
+    outcome, cramped = _renegotiate(period, outlook.surplus, lives, nash_at_first)
+    meeting, cramped = meeting_of(period), cramped & (lives.married > 0)
     lives, stay = lives._replace(mu=outcome.mu), Verdict(outcome.together, outcome.margin)
     if meeting is None:
-        return Standing(lives, stay, None)
+        return Standing(lives, stay, None, cramped)
     hers, couple, single = lives.states["single_w"], period.main.status, lives.married <= 0
     shocks = {name: ndtri(draws[f"meeting {name}"]) for name in meeting.shocks}
     lot = lambda label, chances: category(chances, draws[f"meeting {label}"])
@@ -150,4 +160,5 @@ def negotiate(period: Period, outlook: Outlook, lives: Lives, draws: Draws, nash
         likelihood *= jnp.where(met & single, weight_of(chances, drawn), 1)
     wed = Verdict(met & new.outcome.together, jnp.where(met, new.outcome.margin, _FAR_FROM_MARRYING))
     lives = lives._replace(states=lives.states | {couple: states}, mu=mu, likelihood=likelihood)
-    return Standing(lives, stay, wed)
+    cramped |= met & single & is_cramped(period.main.weights, *new.gains, new.outcome, by_nash=True)
+    return Standing(lives, stay, wed, cramped)

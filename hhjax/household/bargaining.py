@@ -5,6 +5,7 @@ Any further axes are a batch, so `vmap` and broadcasting both work. An incoming 
 None stands for every node in turn.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from hhjax.numerics.staging import stage
 Nodes = Float[Array, " nodes"]
 Surplus = Float[Array, "nodes *batch"]
 Values = Float[Array, "*batch"]
+
+_ROUNDING = 1e-6
 
 
 class Bargain(NamedTuple):
@@ -161,6 +164,22 @@ def bargain(
     return protocols[commitment](nodes, S_w, S_m, mu)
 
 
+def is_cramped(
+    nodes: Nodes, S_w: Surplus, S_m: Surplus, outcome: Bargain, by_nash: bool
+) -> Bool[Array, "*batch"]:
+    """Whether a weight beyond the nodes is in use, or might have changed the `outcome`."""
+
+    def at_top(nodes: Nodes, own: Surplus, other: Surplus, mu: Values) -> Array:
+        top, room = nodes[-1], 1 - nodes[-1]
+        # She gains less than along a line, and he loses at least top / room for each unit that she gains.
+        could_gain = own[-1] + (own[-1] - own[-2]) * room / (top - nodes[-2]) >= 0
+        could_agree = (own[-1] < 0) & could_gain & (top * own[-1] + room * other[-1] > 0)
+        is_held = (mu > top + (-_ROUNDING if by_nash else _ROUNDING)) & (room > 0)
+        return jnp.where(outcome.together, is_held, could_agree)
+
+    return at_top(nodes, S_w, S_m, outcome.mu) | at_top(1 - nodes[::-1], S_m[::-1], S_w[::-1], 1 - outcome.mu)
+
+
 def surpluses_kept(
     commitment: str, nodes: Nodes, S_w: Surplus, S_m: Surplus, power: ArrayLike, bandwidth: Array | None
 ) -> list[Surplus]:
@@ -170,7 +189,18 @@ def surpluses_kept(
         agreed, together = _least_move(nodes, S_w, S_m, None)
         return [together * agreed.surplus_w, together * agreed.surplus_m]
     outcome = bargain(commitment, nodes, S_w, S_m, None, power)
-    # Under the other protocols both surpluses are zero where the marriage ends: nothing jumps.
+    # Under the other protocols only `windfalls` jump where the marriage ends.
     jumps = commitment == "mutual"
     stays = indicator(outcome.together, outcome.margin, bandwidth) if jumps else outcome.together
     return [jnp.broadcast_to(stays * s, S_w.shape) for s in (outcome.surplus_w, outcome.surplus_m)]
+
+
+def windfalls(S_w: Surplus, S_m: Surplus, share_content: Callable[[Values], Values]) -> list[Values]:
+    """What to add to each spouse's kept surplus, so that it is smooth where the marriage ends.
+
+    Usually a bargain leaves both with nothing there. But if little can be transferred, as when consumption
+    is public, one spouse refuses even the last weight while the other still gains, and that gain jumps.
+    `share_content` is a smooth stand-in for whether a surplus is at least zero.
+    """
+    ends = [(S_w[0], S_m[0]), (S_m[-1], S_w[-1])]
+    return [(share_content(other) - (other >= 0)) * jnp.maximum(own - other, 0) for own, other in ends]

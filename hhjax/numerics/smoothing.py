@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hhjax.numerics.curves import tiny
+
 Values = Float[Array, "*points"]
 
 # The kernel is nothing beyond this, and an infinite lead would make derivatives NaN.
@@ -88,6 +90,15 @@ def indicator(holds: Bool[Array, "*points"], margin: Values, bandwidth: Values |
     if bandwidth is None:
         return value
     return switch(value, 1 - value, in_bandwidths(jnp.where(holds, margin, -margin), bandwidth))
+
+
+def share_above_zero(x: Values, rise: Values) -> Values:
+    """The part of a node's tent in which a line is positive, given its value there and its `rise` a cell.
+
+    A sum that judged each node by itself would move in steps. With tents, its slope is continuous too.
+    """
+    cells = jnp.clip(x / lax.stop_gradient(rise + tiny(rise)), -1, 1)
+    return 0.5 + cells * (1 - jnp.abs(cells) / 2)
 
 
 def score(probability: Values) -> Values:

@@ -1,0 +1,111 @@
+"""Two periods in which a value jumps at a divorce or a wedding, against closed forms over match quality."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+import hhjax
+
+SAVED, A = np.linspace(0, 9, 20_001), np.linspace(0, 6, 61)
+
+
+def household(income, **own):
+    assets = hhjax.Assets("A", 20 * jnp.linspace(0, 1, 140) ** 2, resources=lambda A: A + income)
+    return hhjax.Household(assets=assets, consumption_range=(0.01, 30), **own)
+
+
+class Public(hhjax.Model):
+    """A couple's consumption is all public, so no weight can make up for a loss."""
+
+    his_income: float = 1.2
+    commitment: str = "limited"
+    resolution: int = 121
+
+    def declare(self):
+        shock = lambda love, z: love + 0.2 * z
+        love = hhjax.Continuous(jnp.linspace(-2, 2, 21), shock=shock, resolution=self.resolution or None)
+        couple = household(
+            1.6, states={"love": love}, utility=lambda C: jnp.log(C / 2), bonus=lambda love: love
+        )
+        hers, his = (household(y, utility=lambda C: jnp.log(C)) for y in (0.4, self.his_income))
+        meeting = hhjax.Meeting(probability=0.8, shocks=("z",), couple={"love": lambda z: 0.5 * z})
+        marriage = hhjax.Marriage(
+            single_w=hers, single_m=his, mu=[0, 0.5, 1], commitment=self.commitment, meeting=meeting
+        )
+        initial = lambda draw: {"A": 1, "love": 0}
+        return hhjax.Economy(periods=2, discount=1.0, household=couple, marriage=marriage, initial=initial)
+
+
+def best(income, future):
+    """Consumption and value."""
+    C = np.maximum(A[:, None] + income - SAVED, 1e-99)
+    return A + income - SAVED[np.argmax(np.log(C) + future, axis=1)], np.max(np.log(C) + future, axis=1)
+
+
+def kept(surplus, margin, spread):
+    """The mean of `surplus` plus a shock, over the shocks that leave `margin` positive."""
+    return norm.cdf(margin / spread) * surplus + spread * norm.pdf(margin / spread)
+
+
+def couple(love, decisive, his_income=1.2):
+    outside = np.log([SAVED / 2 + 0.4, SAVED / 2 + his_income])
+    surplus = np.log((SAVED + 1.6) / 2) + love - outside
+    return best(1.6, np.mean(outside + kept(surplus, decisive(surplus, axis=0), 0.2), axis=0))
+
+
+def single(his_income=1.2):
+    outside = np.log([SAVED + 0.4, SAVED + his_income])
+    surplus = np.log(SAVED + 0.8) - outside
+    return best(0.4, outside[0] + 0.8 * kept(surplus[0], surplus[1], 0.5))
+
+
+@pytest.mark.parametrize(
+    ("commitment", "love", "decisive"), [("limited", 0.2, np.min), ("mutual", -0.4, np.max)]
+)
+def test_consumption_does_not_zigzag(commitment, love, decisive):
+    solution = hhjax.solve(Public(commitment=commitment))
+    found = solution.at(t=0, status="married", A=A, love=love, mu=0.5)
+    assert_allclose(found["C"], couple(love, decisive)[0], rtol=0.01)
+    assert_allclose(solution.at(t=0, status="single_w", A=A)["C"], single()[0], rtol=0.01)
+
+
+@pytest.mark.slow
+def test_derivatives_see_the_gain_that_a_refusal_takes_away():
+    def values(his_income):
+        solution = hhjax.solve(Public(his_income=his_income))
+        married = solution.at(t=0, status="married", A=A, love=0.2, mu=0.5)
+        return jnp.stack([married["V"], solution.at(t=0, status="single_w", A=A)["V"]])
+
+    exact = lambda his_income: np.array([couple(0.2, np.min, his_income)[1], single(his_income)[1]])
+    errors = jax.jit(jax.jacfwd(values))(1.2) - (exact(1.201) - exact(1.199)) / 0.002
+    # The jump's own part is about -0.5. It ripples as savings take it from one node of the shock to the next.
+    assert np.abs(errors.mean(axis=1)).max() < 0.005 and np.abs(errors).max() < 0.05
+
+
+def test_a_match_quality_without_a_resolution_is_named():
+    with pytest.raises(RuntimeWarning, match=r"value in love.* resolution"):
+        hhjax.solve(Public(resolution=0))
+
+
+class Unequal(hhjax.Model):
+    """She needs a weight of 0.75, and he can give her 0.9."""
+
+    top: float = 1.0
+
+    def declare(self):
+        couple = household(
+            2.0, spending=("c_w", "c_m"), utility=lambda c_w, c_m: (jnp.log(c_w), jnp.log(c_m))
+        )
+        hers, his = (household(y, utility=lambda C: jnp.log(C)) for y in (1.5, 0.2))
+        marriage = hhjax.Marriage(single_w=hers, single_m=his, mu=jnp.linspace(0.4, self.top, 12))
+        initial = lambda draw: {"A": 0, "mu": 0.5}
+        return hhjax.Economy(periods=1, discount=1.0, household=couple, marriage=marriage, initial=initial)
+
+
+@pytest.mark.parametrize(("top", "parts"), [(0.6, True), (0.95, False)])
+def test_a_divorce_for_want_of_nodes_of_mu_is_off_the_grid(top, parts):
+    panel = hhjax.simulate(hhjax.solve(Unequal(top=top)), n=2)
+    assert panel["divorce"].mean() == panel.off_grid == parts
