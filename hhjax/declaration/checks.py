@@ -122,6 +122,10 @@ def _check_household(household: Household, status: str, fixed: list[str]) -> Non
     if not is_traced(assets.nodes) and check_nodes(f"Grid {assets.name}", assets.nodes, 4)[0] != 0:
         raise InputError(f"Grid {assets.name} measures assets above the borrowing limit: start it at 0.")
     _check_number(f"limit{who}", assets.limit)
+    if not isinstance(assets.kinks, list | tuple) and np.ndim(assets.kinks) != 1:  # type: ignore[arg-type]
+        raise InputError(f"kinks{who} must be a list of levels of {assets.name}, such as [0.0].")
+    for kink in assets.kinks:
+        _check_number(f"A kink{who}", kink)
     if household.taste_shock is not None:
         _check_number(f"taste_shock{who}", household.taste_shock, 0)
     low, high = household.consumption_range

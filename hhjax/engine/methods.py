@@ -98,6 +98,13 @@ class Saver(NamedTuple):
         return rows.blend(root)
 
     def savings(self, rows: Rows, cell: Cell, continuation: Window, resources: Values) -> Values:
+        saved = self._best_in(rows, cell, continuation, resources)
+        for kink in self.problem.kinks:
+            bunches = (jnp.abs(saved - kink.point) < kink.reach) & (kink.point < resources)
+            saved = jnp.where(bunches & (kink.point >= cell.floor(continuation)), kink.point, saved)
+        return saved
+
+    def _best_in(self, rows: Rows, cell: Cell, continuation: Window, resources: Values) -> Values:
         nodes = self.problem.savings
         if self.tables.method.name != "vfi":
             return savings_in_cell(

@@ -98,9 +98,9 @@ def _folds_between(
 
 
 def _margins(look: CloseLook, savings: ByPlan) -> _Margins:
-    limit = look.saver.problem.savings[0]
-    above = lax.stop_gradient(savings - limit)
-    found = look.candidates(limit + above).plan
+    # Those at the limit or at a kink move with it, as the nodes there do.
+    node = look.cell.nodes[1]
+    found = look.candidates(node + lax.stop_gradient(savings - node)).plan
     tables, cell, window, rows, C = lax.stop_gradient(
         (look.saver.tables, look.cell, look.window, look.rows, found.C)
     )

@@ -6,13 +6,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from hhjax.declaration.economy import MARRIED, Continuous, Economy, Household, Markov, households, type_names
 from hhjax.declaration.formulas import arguments, call, evaluate, per_member
 from hhjax.declaration.model import Model, declare_at, varying_by_age
 from hhjax.engine.chances import one_for_each
 from hhjax.numerics.interpolation import Stencil, at_node, cubic_stencil, pick
+from hhjax.numerics.kinks import with_kinks
 
 # States by name. A Markov state is held as the index of its value.
 States = dict[str, Array]
@@ -80,7 +81,8 @@ class Problem:
         self.members = 2 if status == MARRIED else 1
         marriage = period.economy.marriage
         self.weights = jnp.asarray(marriage.mu if marriage and status == MARRIED else [1.0], float)
-        self.savings = jnp.asarray(household.assets.nodes, float) + household.assets.limit
+        nodes = jnp.asarray(household.assets.nodes, float) + household.assets.limit
+        self.savings, self.kinks = with_kinks(nodes, self._kinks_ahead())
         self.type_names = type_names(period.economy, status)
         self.fixed = {"t": period.t, **{own: period.types[name] for own, name in self.type_names.items()}}
         self.choices = {name: jnp.asarray(values, float) for name, values in household.choices.items()}
@@ -105,6 +107,14 @@ class Problem:
         self.axes = [*self.passive, self.asset, *self.active]
         self.sizes = {self.asset: len(self.savings), **{k: len(v) for k, v in self.nodes.items()}}
         self.shape = (len(self.weights), *(self.sizes[name] for name in self.axes))
+
+    def _kinks_ahead(self) -> Sequence[ArrayLike]:
+        """Savings meet the budget of the next period."""
+        period, own = self.period, self.household.assets.kinks
+        if not (len(own) and period.varies):
+            return own
+        ahead = declare_at(period.model, jnp.minimum(period.t + 1, period.economy.periods - 1))
+        return households(ahead)[self.status].assets.kinks
 
     @property
     def asset_nodes(self) -> Float[Array, " nodes"]:
