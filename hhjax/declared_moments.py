@@ -27,7 +27,13 @@ from hhjax.numerics.jumps import versions_with_twins
 from hhjax.numerics.smoothing import with_slope_of
 from hhjax.panel_versions import on_versions, with_rows
 from hhjax.progress import tick
-from hhjax.raw_comparisons import compared_by_hand, warn_if_columns_move, warn_if_first_states_step
+from hhjax.raw_comparisons import (
+    compared_by_hand,
+    outputs_that_step,
+    warn_if_columns_move,
+    warn_if_first_states_step,
+    warn_if_formulas_step,
+)
 from hhjax.smoothing import Smoothing
 from hhjax.solver import Moments, Population, Summary, summarise
 
@@ -72,12 +78,15 @@ def _warnings(
     period, of_panel = Period(model, 0, 0), partial(summarise, summary=summary, sound=jnp.array(True))
     blank = lambda **how: panel_from(model, _blank_record(model, population), population, smoothing, **how)
     pooled = pooled_by_hand(of_panel, partial(blank, with_likelihood=True)) if has_chances(period) else ()
-    compared = compared_by_hand(of_panel, blank, unsafe_to_compare(period, twins))
+    steps = outputs_that_step(period)
+    compared = compared_by_hand(of_panel, blank, unsafe_to_compare(period, twins), steps)
 
     def warn(moving: Model, record: Record) -> None:
         warn_if_first_states_step(moving, population.size, population.given)
         warn_if_chances_move(pooled, record.likelihood)
-        warn_if_columns_move(compared, (record.twin.without_jumps if record.twin else record).columns)
+        columns = (record.twin.without_jumps if record.twin else record).columns
+        warn_if_columns_move(compared, columns, steps)
+        warn_if_formulas_step(moving, columns)
 
     return warn
 

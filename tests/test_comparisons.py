@@ -158,3 +158,49 @@ def test_the_manuals_mean_below_a_threshold_has_the_whole_slope():
 
     # The poor's assets are even from the shift to one.
     assert_allclose(jax.jit(jax.value_and_grad(of_the_poor))(0.2), (1.6, 0.5), rtol=2e-3)
+
+
+class Stepped(hhjax.Model):
+    threshold: float = 0.1
+    spread: float = 0.3
+    ceiling: float = 1.0
+    mean: float = 1.0
+    kinked: bool = False
+
+    def declare(self):
+        def resources(A, y, level):
+            return A + level * (1 + (level < self.mean)) + (y < self.threshold) + 0.2 * (self.ceiling >= A)
+
+        household = hhjax.Household(
+            assets=hhjax.Assets(
+                "A", jnp.arange(5.0), resources=resources, kinks=[self.ceiling] * self.kinked
+            ),
+            states={
+                "y": hhjax.Continuous(KNOTS - 1, shock=lambda y, z: self.spread * z),
+                "level": hhjax.Markov([0.5, 1.5], np.eye(2)),
+            },
+            utility=lambda C: jnp.log(C),
+            outputs={"poor": lambda C: C < 1, "low": lambda level: level < 1},
+            consumption_range=(0.1, 10),
+        )
+        initial = lambda draw: {"A": 0, "y": 0, "level": self.mean + draw.normal()}
+        return hhjax.Economy(periods=2, discount=0.9, household=household, initial=initial)
+
+    def moments(self, panel):
+        return {"poverty": panel.mean(panel["poor"]), "share": panel.mean(panel["low"])}
+
+
+@pytest.mark.parametrize("kinked", [False, True])
+def test_a_step_in_a_declaration_is_named(kinked):
+    found = lambda model: hhjax.moments(model, n=10, smoothing=hhjax.Smoothing(twins=False))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        jax.eval_shape(lambda model: jax.jvp(found, (model,), (model,)), Stepped(kinked=kinked))
+    named = {tuple(re.findall(r"'(\w+)'", str(x.message))[:2]) for x in caught}
+    assert named == {
+        ("threshold",),
+        ("y",),
+        ("poverty", "poor"),
+        ("mean", "level"),
+        *[("ceiling",)] * (not kinked),
+    }
