@@ -6,8 +6,6 @@ run would have.
 """
 
 import json
-import os
-import tempfile
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
@@ -19,7 +17,7 @@ import numpy as np
 from hhjax.cluster import is_first_process
 from hhjax.errors import CalibrationWarning, InputError, NumericalError
 from hhjax.estimation.free import WIDEST_GAP
-from hhjax.files.disk import as_path
+from hhjax.files.disk import as_path, replacing
 from hhjax.numerics.precision import precision
 from hhjax.stamp import digest, package_stamp
 
@@ -187,13 +185,5 @@ class Journal:
             "settings": self._settings,
             "results": self._results,
         }
-        try:
-            with tempfile.NamedTemporaryFile(
-                "w", encoding="utf-8", dir=self._path.parent, suffix=".tmp", delete=False
-            ) as file:
-                json.dump(stored, file)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(file.name, self._path)
-        except OSError as error:
-            raise InputError(f"Cannot write the checkpoint {self._path}: {error.strerror}.") from None
+        with replacing(self._path, "checkpoint") as draft:
+            draft.write_text(json.dumps(stored), encoding="utf-8")

@@ -67,7 +67,7 @@ def is_undecoded(text: str) -> bool:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, what: str = "") -> Iterator[Path]:
     """A path to write to, which then takes the place of `path` in one step, or else is removed."""
     target = Path(os.path.realpath(path))
     draft = target.parent / f".{uuid.uuid4().hex}.tmp"
@@ -81,4 +81,4 @@ def replacing(path: Path) -> Iterator[Path]:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+        raise InputError(f"Cannot write {what and f'the {what} '}{path}: {error.strerror or error}.") from None

@@ -154,3 +154,9 @@ def test_other_arguments_behind_the_moments_are_refused(change, tmp_path, monkey
     assert run(**options).moments["savings"] == pytest.approx(0.5, rel=1e-3)
     with pytest.raises(hhjax.InputError, match="for savings now gives"):
         run(**options | change)
+
+
+def test_a_checkpoint_is_as_readable_as_any_new_file(targets, tmp_path):
+    calibrate(targets, checkpoint=tmp_path / "run.json")
+    (tmp_path / "other").touch()
+    assert (tmp_path / "run.json").stat().st_mode == (tmp_path / "other").stat().st_mode
