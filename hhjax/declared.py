@@ -14,7 +14,15 @@ from hhjax.declared_moments import all_moments, code_of_moments, names_of_moment
 from hhjax.declared_panel import checked_panel, unseated
 from hhjax.edits import notice_edits
 from hhjax.engine.backward import Outlook
-from hhjax.engine.devices import arrange, cell_of_slot, fit_slots, on_devices, to_this_process, unpinned
+from hhjax.engine.devices import (
+    arrange,
+    cell_of_slot,
+    fit_slots,
+    on_devices,
+    slots_here,
+    to_this_process,
+    unpinned,
+)
 from hhjax.engine.diagnosis import all_sound, check_flags, check_tables, check_values_found
 from hhjax.engine.fingerprint import declaration_text
 from hhjax.engine.forward import (
@@ -65,7 +73,7 @@ class Engine(Solver):
     def solve(self, model: Model, method: Method, smoothing: Smoothing, progress: bool) -> Solved:
         check_memory(model, keep_all_cells=True)
         warn_of_formulas_out_of_range(model)
-        with progress_bar(progress, "Solving", len(cell_of_slot(outline(model).cells)), "type"):
+        with progress_bar(progress, "Solving", slots_here(len(cell_of_slot(outline(model).cells))), "type"):
             code = partial(declaration_text, model)
             tables, ahead = run_on_tables(
                 _solve, unpinned(model), method, smoothing, users_code=code, progress=progress
@@ -147,7 +155,8 @@ class Engine(Solver):
                 "Pass a function, a functools.partial or a frozen dataclass without arrays."
             ) from None
         warn_of_formulas_out_of_range(model)
-        with progress_bar(progress, "Solving and simulating", len(population.seating.members), "type"):
+        slots = slots_here(len(population.seating.members))
+        with progress_bar(progress, "Solving and simulating", slots, "type"):
             rest, code = (
                 (population, key, smoothing),
                 partial(code_of_moments, model, population, smoothing, summary),

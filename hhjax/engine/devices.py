@@ -25,6 +25,16 @@ def cell_of_slot(cells: int) -> np.ndarray:
     return np.minimum(np.arange(devices * rounds, dtype=np.int32), cells - 1)
 
 
+def spans_processes(devices: int) -> bool:
+    """Whether work that `arrange` gave this many devices needs every process of a cluster."""
+    return devices > 1 and jax.process_count() > 1
+
+
+def slots_here(slots: int) -> int:
+    """How many of them this process works through."""
+    return slots // jax.device_count() * jax.local_device_count() if spans_processes(slots) else slots
+
+
 def fit_slots(tree: Any, slot_cells: Array) -> Any:
     """A solution's arrays, which lead with its own slots, for the slots of a simulation."""
     return jax.tree.map(lambda x: x if len(x) == len(slot_cells) else jnp.asarray(x)[slot_cells], tree)
