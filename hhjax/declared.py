@@ -1,6 +1,7 @@
 """The engine behind the public verbs: the solver of every declared model."""
 
 from collections.abc import Mapping
+from dataclasses import astuple
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
+from hhjax.agreement import check_same
 from hhjax.declaration.model import Model, check_model, check_once
 from hhjax.declared_moments import all_moments, code_of_moments, names_of_moments, solve_and_tick
 from hhjax.declared_panel import checked_panel, unseated
@@ -20,6 +22,7 @@ from hhjax.engine.devices import (
     fit_slots,
     on_devices,
     slots_here,
+    spans_processes,
     to_this_process,
     unpinned,
 )
@@ -71,6 +74,8 @@ class Engine(Solver):
         check_model(model)
 
     def solve(self, model: Model, method: Method, smoothing: Smoothing, progress: bool) -> Solved:
+        if spans_processes(outline(model).cells):
+            _check_same(model, smoothing, method=astuple(method))
         check_memory(model, keep_all_cells=True)
         warn_of_formulas_out_of_range(model)
         with progress_bar(progress, "Solving", slots_here(len(cell_of_slot(outline(model).cells))), "type"):
@@ -154,6 +159,8 @@ class Engine(Solver):
                 f"As with jit, a summary must be hashable, and {type(summary).__name__} is not. "
                 "Pass a function, a functools.partial or a frozen dataclass without arrays."
             ) from None
+        if spans_processes(population.seating.devices):
+            _check_same(model, smoothing, method=astuple(method), **_sampled(population, key))
         warn_of_formulas_out_of_range(model)
         slots = slots_here(len(population.seating.members))
         with progress_bar(progress, "Solving and simulating", slots, "type"):
@@ -213,6 +220,19 @@ def method_for(solver: Solver, method: Method | str) -> Method:
     return method
 
 
+def _check_same(model: Model, smoothing: Smoothing, **others: Any) -> None:
+    """Each process does its share of the work on its own inputs, so different ones would blend."""
+    named = {f"parameter {name}": x for name, x in model.parameters.items()}
+    check_same(
+        {"model": type(model).__name__, **named, "grids": model.grids, "smoothing": smoothing, **others}
+    )
+
+
+def _sampled(population: Population, key: Array) -> dict[str, Any]:
+    given = (population.given, population.seating.cells)
+    return {"n": population.size, "initial states": given, "seed": jax.random.key_data(key)}
+
+
 @partial(jax.jit, static_argnames=("progress", "differentiable"))
 def _solve(
     model: Model, tables: dict[str, Tables], smoothing: Smoothing, progress: bool, differentiable: bool
@@ -260,6 +280,8 @@ def simulate_leg(
     """The record by household, which holds only from `first` up to `end`, and the households then."""
     check_memory(model, keep_all_cells=True, households=population.size)
     population = _beside_the_solution(model, population)
+    if spans_processes(population.seating.devices):
+        _check_same(model, smoothing, **_sampled(population, key), surprise=(first, end, lives))
     lives = entering_lives(model, population, key) if lives is None else lives
     leg: Any = (np.int32(first), np.int32(end), lives)
     for_slopes = smoothing if is_traced((model, arrays, population, lives)) else None

@@ -21,7 +21,7 @@ class TooLargeError(HhjaxError, MemoryError):
 
 
 class ClusterError(HhjaxError, RuntimeError):
-    """A cluster could not be joined, or one of its processes was lost."""
+    """A cluster could not be joined, one of its processes was lost, or their inputs differ."""
 
 
 class CalibrationWarning(UserWarning):
