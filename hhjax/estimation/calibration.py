@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from hhjax.agreement import check_same
 from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model
 from hhjax.declared import solver_of
@@ -176,6 +177,14 @@ def starting_points(
     return [free.check_inside(free.changed(own, dict(start), "A start", "in starts")) for start in starts]
 
 
+def check_same_search(settings: Mapping[str, Any], max_steps: int, tolerance: float) -> None:
+    """Processes that compute their trials together must propose the same ones."""
+    # Fingerprints may hold a process's own number or path, and allow for no rounding.
+    plain = {name: x for name, x in settings.items() if name not in ("summary", "initial", "optimiser")}
+    order = {"the targets' names": [*settings.get("targets", ())]}
+    check_same(plain | order | {"max_steps": max_steps, "tolerance": tolerance})
+
+
 @naming_lost_processes()
 def calibrate(
     model: Model,
@@ -269,7 +278,9 @@ def calibrate(
         },
         "precision": jnp.result_type(float).name,
     }
-    journal = Journal(checkpoint, settings, partial(code_behind, fine))
+    if together := any(simulator.needs_all_processes for simulator in simulators.values()):
+        check_same_search(settings, max_steps, tolerance)
+    journal = Journal(checkpoint, settings, partial(code_behind, fine), together)
 
     with progress_bar(progress, "Calibrating", None, " trials") as bar:
         run = _Run(

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hhjax.agreement import by_first_process
 from hhjax.cluster import is_first_process
 from hhjax.errors import CalibrationWarning, InputError, NumericalError
 from hhjax.estimation.free import WIDEST_GAP
@@ -31,29 +32,43 @@ class Journal:
     """Remembers evaluations, and keeps them in a JSON file if given a path."""
 
     def __init__(
-        self, path: str | Path | None, settings: Mapping[str, Any], users_code: Callable[[], str | None]
+        self,
+        path: str | Path | None,
+        settings: Mapping[str, Any],
+        users_code: Callable[[], str | None],
+        together: bool = False,
     ) -> None:
-        """`users_code` gives a text that changes with the code behind the evaluations, if it can."""
+        """`users_code` gives a text that changes with the code behind the evaluations, if it can.
+
+        Processes that evaluate `together` must skip the same evaluations, so all go by the file of process 0.
+        """
         self._path = None if path is None else as_path(path)
         self._settings = json.loads(json.dumps(settings, default=lambda x: np.asarray(x).tolist()))
+        self._on_disk: Callable[[Callable], Any] = by_first_process if together else lambda work: work()
         self._results: dict[str, Any] = {}
+        self._makers: dict[str, str | None] = {}
+        self._results, self._makers, self._stored_makers = self._on_disk(lambda: self._open(users_code))
+
+    def _open(self, users_code: Callable[[], str | None]) -> tuple[dict, dict, dict]:
+        """The results so far, what makes results now, and what made those."""
         if self._path is None:
-            return
+            return {}, {}, {}
         code = users_code()
         self._makers = {
             "software": digest([package_stamp(), jax.__version__]),
             "code": code and digest([code]),
         }
-        if self._path.exists():
-            self._results, self._stored_makers = self._read(self._path)
-        else:
+        if not self._path.exists():
             self._write()
+            return {}, self._makers, self._makers
+        results, stored_makers = self._read(self._path)
+        return results, self._makers, stored_makers
 
     def recall(self, what: str, point: np.ndarray, compute: Callable[[], Any]) -> np.ndarray:
         key = f"{what} at {point.tolist()}"
         if key not in self._results:
             self._results[key] = np.asarray(compute(), float).tolist()
-            self._write()
+            self._on_disk(self._write)
         return np.array(self._results[key])
 
     def _entries(self, kinds: Collection[str]) -> list[tuple[str, np.ndarray, np.ndarray]]:

@@ -88,6 +88,10 @@ class Observations:
                 raise NumericalError(f"The likelihood of person {person} is not finite.")
         return Likelihood(jnp.sum(by_person), by_person, int(self.choices.sum()), jnp.sum(mixture_only))
 
+    def needs_all_processes(self, model: Model) -> bool:
+        """Whether the processes of a cluster compute it together, which is each solver's own choice."""
+        return jax.process_count() > 1 and "shard_map" in str(jax.make_jaxpr(lambda: self.sample(model))())
+
     def scores(self, model: Model, free: Free, vector: Vector) -> Float[np.ndarray, "people free"]:
         """By forward mode, as many columns at once as memory allows."""
         push = partial(_push_forward, self.sample, as_arrays(model), as_arrays(free.unflatten(vector)))

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hhjax.declaration.model import Model, as_arrays
-from hhjax.declared import solver_of
+from hhjax.declared import Engine, solver_of
+from hhjax.engine.devices import spans_processes
 from hhjax.estimation.free import Free, Vector
 from hhjax.estimation.moments import moments
 from hhjax.estimation.targets import match_moments
@@ -77,6 +78,13 @@ class Simulator:
     def is_exact(self) -> bool:
         """Whether the moments need no simulated households."""
         return not solver_of(self.model).simulates(self.model, self.summary)
+
+    @property
+    def needs_all_processes(self) -> bool:
+        """Whether the processes of a cluster compute the moments together."""
+        if jax.process_count() == 1 or not isinstance(solver := solver_of(self.model), Engine):
+            return False
+        return spans_processes(solver.population(self.model, self.n, self.initial).seating.devices)
 
     def redrawn(self, step: int) -> "Simulator":
         """Under the seed that is `step` further on, with all else that chance decides drawn anew."""

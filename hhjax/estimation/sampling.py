@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from hhjax.agreement import check_same
 from hhjax.declaration.model import Model, as_arrays
 from hhjax.declared import solver_of
 from hhjax.errors import CalibrationWarning, InputError, check_count
@@ -179,6 +180,12 @@ def sample(
     check_targets_exist(model, table.index, n, initial, summary)
     simulator = Simulator(model, chosen, tuple(table.index), n, seed, summary, initial, as_smoothing(False))
     start, wanted = chosen.flatten(model.parameters), table["value"].to_numpy()
+    if simulator.needs_all_processes:
+        steps = (draws, warmup, chains, ladder, float(spread), batch)
+        limits = (chosen.labels, chosen.lower, chosen.upper)
+        check_same(
+            {"targets": wanted, "weights": weighting, "bounds": limits, "the sampler's settings": steps}
+        )
     gaps, centre = simulator.moments(start) - wanted, (start - chosen.lower) / width
     arrays = as_arrays((wanted, weighting, chosen.lower, chosen.upper, chosen.held))
     objective = _Objective(simulator.traceable(), *arrays, chosen.places, tuple(chosen.shapes.items()))
