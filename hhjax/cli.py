@@ -8,15 +8,19 @@ import sysconfig
 import time
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from functools import cache, partial
 from pathlib import Path
-from typing import NoReturn, TextIO
+from typing import TYPE_CHECKING, NoReturn, TextIO
 
 import hhjax
 from hhjax.batch.folder import check_apart, check_folder, fill_folder
 from hhjax.batch.runfile import read_settings
 from hhjax.files.disk import as_path
+
+if TYPE_CHECKING:
+    from hhjax.batch.ending import Ending
 
 _COMMANDS = {
     "run": "solve and simulate a model, and print its moments",
@@ -24,8 +28,8 @@ _COMMANDS = {
 }
 
 
-def _say(message: object) -> None:
-    print("hhjax:", *map(str.strip, str(message).splitlines()), file=sys.stderr)
+def _say(message: object, stream: TextIO | None = None) -> None:
+    print("hhjax:", *map(str.strip, str(message).splitlines()), file=stream or sys.stderr, flush=True)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -63,14 +67,15 @@ def _printing_to(stream: TextIO) -> Iterator[None]:
         os.close(original)
 
 
-def _work(options: argparse.Namespace) -> int:
+def _work(options: argparse.Namespace, on_joining: Callable[[], object]) -> int:
     began, settings = time.perf_counter(), read_settings(options.runfile)
     folder = as_path(options.output) if options.output else settings.get("output")
-    if folder is not None:  # in every process of a cluster, so that they all stop together
+    if folder is not None:
         targets, checkpoint = settings.get("targets", {}).get("path"), settings["calibrate"].get("checkpoint")
         check_apart(folder, {"targets file": targets, "checkpoint": checkpoint})
         check_folder(folder, options.overwrite)
     hhjax.setup(precision=settings.get("precision", 64), cache=settings.get("cache"), cluster=options.cluster)
+    on_joining()
     from hhjax.batch import commands
     from hhjax.batch.job import make_job
     from hhjax.cluster import is_first_process
@@ -105,20 +110,37 @@ def _explain(error: Exception) -> str:
     return f"{where}{type(error).__name__}: {first_line}. --traceback shows more."
 
 
+def _ending(cluster: bool) -> "Ending | None":
+    if not cluster:
+        return None
+    from hhjax.batch.ending import Ending
+
+    return Ending(partial(_say, stream=sys.stderr))  # the work may redirect it
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0, 1 for a calibration that did not converge, or 2 for an error."""
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    ending, complaint = cache(partial(_ending, options.cluster)), None
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            return _work(options)
+            status = _work(options, ending)
     except KeyboardInterrupt:
-        return 130
+        status, complaint = 130, "It was interrupted."
     except Exception as error:
+        status, complaint = 2, str(error) if isinstance(error, hhjax.HhjaxError) else _explain(error)
         if options.traceback:
             traceback.print_exc()
         else:
-            _say(error if isinstance(error, hhjax.HhjaxError) else _explain(error))
-        return 2
+            _say(complaint)
+        if options.cluster and not isinstance(error, hhjax.ClusterError):
+            from hhjax.cluster import join
+
+            with suppress(hhjax.ClusterError):
+                join(True)  # after an error in the run file or the folder, the others still wait for this one
+    if (end := ending()) is not None:
+        end.reach(status, complaint)
+    return status
