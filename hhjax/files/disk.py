@@ -81,4 +81,6 @@ def replacing(path: Path, what: str = "") -> Iterator[Path]:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot write {what and f'the {what} '}{path}: {error.strerror or error}.") from None
+        raise InputError(
+            f"Cannot write {what and f'the {what} '}{path}: {error.strerror or error}."
+        ) from None
