@@ -36,17 +36,17 @@ def _sent_by_first(value: Any) -> Any:
     return json.loads(_largest(padded)[:size].tobytes())
 
 
-def by_first_process(work: Callable[[], Any]) -> Any:
-    """Process 0 does the `work`, and all get its error, or its result by way of JSON."""
+def by_first_process(work: Callable[[], None]) -> None:
+    """Process 0 does the `work`, and all get its error."""
     try:
-        result = work() if is_first_process() else None
+        if is_first_process():
+            work()
     except Exception as error:
-        _sent_by_first([None, str(error), isinstance(error, InputError)])
+        _sent_by_first([str(error), isinstance(error, InputError)])
         raise
-    result, complaint, of_input = _sent_by_first([result, None, False])
+    complaint, of_input = _sent_by_first([None, False])
     if complaint is not None:
         raise (InputError if of_input else ClusterError)(f"In process 0 of the cluster: {complaint}")
-    return result
 
 
 def _parts(tree: Any) -> tuple[str, np.ndarray]:

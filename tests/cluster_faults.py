@@ -52,16 +52,24 @@ def command(*arguments):
 def refusals(process):
     """All of these end before anything large compiles."""
     model, targets = TwoTypes(beta=0.9 + process / 100), {"mean_savings": 0.5 + process}
-    journal = lambda path="run.json": Journal(path, {}, lambda: "code", together=True)
-    journal().recall("trial", np.zeros(1), lambda: 1)
+
+    def recall(point, path="run.json"):
+        return (
+            Journal(path, {}, lambda: "code", shared={})
+            .recall("trial", np.array([point]), lambda: 1)
+            .tolist()
+        )
+
+    recall(0)
     seen = {
         "solve": outcome(hhjax.solve, model),
         "moments": outcome(hhjax.moments, TwoTypes(), n=100, seed=process),
         "calibrate": outcome(calibrate, targets),
         "sample": outcome(hhjax.sample, TwoTypes(), targets, ["beta"], n=100, bounds={"beta": (0.5, 1)}),
         "rounding": outcome(check_same, {"x": 1 + process * 1e-13}),
-        "recalled": journal().recall("trial", np.zeros(1), lambda: 2).tolist(),
-        "unwritable": outcome(journal, "missing/run.json"),
+        "alone": recall(0) if process == 0 else 1,
+        "resume": outcome(recall, 1),
+        "unwritable": outcome(recall, 0, "missing/run.json"),
     }
     print(json.dumps(seen), flush=True)
     if process == 0:
@@ -72,7 +80,7 @@ def refusals(process):
 def estimate():
     from cohabitation.inputs import PLAIN, two_people
 
-    options = {"max_steps": 0, "checkpoint": "likelihood.json", "progress": False}
+    options = {"max_steps": 0, "checkpoint": "../likelihood.json", "progress": False}
     return hhjax.maximise_likelihood(PLAIN, two_people(), ["rho"], **options).objective
 
 
@@ -84,11 +92,12 @@ def work(process):
         "grad": outcome(jax.grad(saved), 0.9 + process / 100),
         "jit": float(jax.jit(lambda: saved(0.9))()),
         "plain": float(saved(0.9)),
-        "begun": calibrate(checkpoint="run.json", max_steps=1),
-        "resumed": calibrate(checkpoint="run.json"),
+        "begun": calibrate(checkpoint="../run.json", max_steps=1),
+        "resumed": calibrate(checkpoint="../run.json"),
         "unbroken": calibrate(),
     }
-    if process == 0:  # this does not need the other process
+    if process == 0:  # these do not need the other process
+        assert calibrate(checkpoint="../run.json") == seen["resumed"]
         alone = hhjax.models.BufferStock(T=2).with_grids(M=8, C=8, quadrature=2)
         hhjax.calibrate(alone, TARGETS, ["beta"], n=100, max_steps=0, checkpoint="alone.json", progress=False)
     print(json.dumps(seen), flush=True)

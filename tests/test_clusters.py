@@ -50,15 +50,16 @@ def test_all_processes_hear_of_unlike_inputs_and_of_an_error_in_one(tmp_path):
             "moments": "seed",
             "calibrate": "targets",
             "sample": "targets",
+            "resume": "the checkpoint",
         }
         for call, name in differing.items():
             assert seen[call].startswith("ClusterError") and f"differ in: {name}." in seen[call]
-        assert seen["rounding"] is None and seen["recalled"] == 1
+        assert seen["rounding"] is None and seen["alone"] == 1
         assert seen["unwritable"].startswith("InputError") and "write the checkpoint" in seen["unwritable"]
 
 
 @pytest.mark.slow
-def test_processes_with_disks_of_their_own_work_together_and_alone(tmp_path):
+def test_processes_work_together_and_alone(tmp_path):
     pair = run_pair("work", tmp_path)
     for ended in pair:
         assert ended.status == 0, ended.complaints
@@ -71,7 +72,7 @@ def test_processes_with_disks_of_their_own_work_together_and_alone(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_likelihood_resumes_from_the_disk_of_process_0(tmp_path):
+def test_a_likelihood_resumes_on_a_cluster(tmp_path):
     for ended in run_pair("likelihood", tmp_path):
         assert ended.status == 0, ended.complaints
         assert ended.seen["resumed"] == ended.seen["unbroken"]

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from hhjax.agreement import check_same
 from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import Model
 from hhjax.declared import solver_of
@@ -177,12 +176,12 @@ def starting_points(
     return [free.check_inside(free.changed(own, dict(start), "A start", "in starts")) for start in starts]
 
 
-def check_same_search(settings: Mapping[str, Any], max_steps: int, tolerance: float) -> None:
-    """Processes that compute their trials together must propose the same ones."""
+def shared_search(settings: Mapping[str, Any], max_steps: int, tolerance: float) -> dict[str, Any]:
+    """What processes that compute their trials together need alike, to propose the same ones."""
     # Fingerprints may hold a process's own number or path, and allow for no rounding.
     plain = {name: x for name, x in settings.items() if name not in ("summary", "initial", "optimiser")}
     order = {"the targets' names": [*settings.get("targets", ())]}
-    check_same(plain | order | {"max_steps": max_steps, "tolerance": tolerance})
+    return plain | order | {"max_steps": max_steps, "tolerance": tolerance}
 
 
 @naming_lost_processes()
@@ -278,9 +277,9 @@ def calibrate(
         },
         "precision": jnp.result_type(float).name,
     }
-    if together := any(simulator.needs_all_processes for simulator in simulators.values()):
-        check_same_search(settings, max_steps, tolerance)
-    journal = Journal(checkpoint, settings, partial(code_behind, fine), together)
+    together = any(simulator.needs_all_processes for simulator in simulators.values())
+    shared = shared_search(settings, max_steps, tolerance) if together else None
+    journal = Journal(checkpoint, settings, partial(code_behind, fine), shared)
 
     with progress_bar(progress, "Calibrating", None, " trials") as bar:
         run = _Run(

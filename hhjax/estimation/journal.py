@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hhjax.agreement import by_first_process
+from hhjax.agreement import by_first_process, check_same
 from hhjax.cluster import is_first_process
 from hhjax.errors import CalibrationWarning, InputError, NumericalError
 from hhjax.estimation.free import WIDEST_GAP
@@ -36,40 +36,44 @@ class Journal:
         path: str | Path | None,
         settings: Mapping[str, Any],
         users_code: Callable[[], str | None],
-        together: bool = False,
+        shared: Mapping[str, Any] | None = None,
     ) -> None:
         """`users_code` gives a text that changes with the code behind the evaluations, if it can.
 
-        Processes that evaluate `together` must skip the same evaluations, so all go by the file of process 0.
+        If the processes of a cluster evaluate together, `shared` is what all of them must have alike.
         """
         self._path = None if path is None else as_path(path)
         self._settings = json.loads(json.dumps(settings, default=lambda x: np.asarray(x).tolist()))
-        self._on_disk: Callable[[Callable], Any] = by_first_process if together else lambda work: work()
         self._results: dict[str, Any] = {}
-        self._makers: dict[str, str | None] = {}
-        self._results, self._makers, self._stored_makers = self._on_disk(lambda: self._open(users_code))
-
-    def _open(self, users_code: Callable[[], str | None]) -> tuple[dict, dict, dict]:
-        """The results so far, what makes results now, and what made those."""
+        self._unchecked, self._together = shared, shared is not None
         if self._path is None:
-            return {}, {}, {}
+            return
         code = users_code()
         self._makers = {
             "software": digest([package_stamp(), jax.__version__]),
             "code": code and digest([code]),
         }
-        if not self._path.exists():
+        if self._path.exists():
+            self._results, self._stored_makers = self._read(self._path)
+        elif not self._together:
             self._write()
-            return {}, self._makers, self._makers
-        results, stored_makers = self._read(self._path)
-        return results, self._makers, stored_makers
 
     def recall(self, what: str, point: np.ndarray, compute: Callable[[], Any]) -> np.ndarray:
         key = f"{what} at {point.tolist()}"
         if key not in self._results:
+            self._meet_the_others()
             self._results[key] = np.asarray(compute(), float).tolist()
-            self._on_disk(self._write)
+            by_first_process(self._write) if self._together else self._write()
         return np.array(self._results[key])
+
+    def _meet_the_others(self) -> None:
+        """Before the first evaluation and no sooner, so that one process alone can read a finished run."""
+        if self._unchecked is None:
+            return
+        check_same({**self._unchecked, "the checkpoint": digest([json.dumps(self._results)])})
+        self._unchecked = None
+        if not self._results:
+            by_first_process(self._write)
 
     def _entries(self, kinds: Collection[str]) -> list[tuple[str, np.ndarray, np.ndarray]]:
         """The kind, point and result of each evaluation of these `kinds`, oldest first."""
@@ -87,6 +91,7 @@ class Journal:
         trials = [trial for trial in self._entries(evaluators) if np.isfinite(trial[2]).all()]
         if not trials:
             return False
+        self._meet_the_others()
         share = _BEYOND_ROUNDING[precision()]
         allowed = share * (np.abs([held for *_, held in trials]).max(axis=0) + share)
 

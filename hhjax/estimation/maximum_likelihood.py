@@ -14,7 +14,7 @@ import pandas as pd
 
 from hhjax.declaration.model import Model
 from hhjax.errors import CalibrationWarning, InputError, NumericalError, check_count
-from hhjax.estimation.calibration import check_same_search, starting_points
+from hhjax.estimation.calibration import shared_search, starting_points
 from hhjax.estimation.descent import descend
 from hhjax.estimation.fingerprints import fingerprint, shipped_code
 from hhjax.estimation.fit import Fit
@@ -189,9 +189,8 @@ def maximise_likelihood(
         "optimiser": fingerprint(optimiser),
         "precision": jnp.result_type(float).name,
     }
-    if together := observed.needs_all_processes(model):
-        check_same_search(settings, max_steps, tolerance)
-    journal = Journal(checkpoint, settings, lambda: shipped_code(model), together)
+    shared = shared_search(settings, max_steps, tolerance) if observed.needs_all_processes(model) else None
+    journal = Journal(checkpoint, settings, lambda: shipped_code(model), shared)
 
     with progress_bar(progress, "Estimating", None, " trials") as bar:
         search = _Search(model, chosen, observed, journal, bar)
