@@ -134,7 +134,7 @@ def warn_if_first_states_step(model: Model, n: int, given: Collection[str]) -> N
 
     program, (found, _) = jax.make_jaxpr(first_states, return_shape=True)(model)
     for position, (path, parameter) in enumerate(jax.tree.leaves_with_path(model)):
-        steps, values_move = np.reshape(steps_in(program.jaxpr, position), (2, -1))
+        steps, values_move = np.array(steps_in(program.jaxpr, position), bool).reshape(2, len(found))
         for state in compress(sorted(found), steps & ~values_move):
             warn_if_differentiated(
                 parameter,
