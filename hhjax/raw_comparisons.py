@@ -114,9 +114,9 @@ def warn_if_formulas_step(model: Model, columns: Mapping[str, Array]) -> None:
         for label in compress(sorted(found), steps_in(program.jaxpr, position)):
             warn_if_differentiated(
                 x,
-                f"Derivatives miss the households that {name!r} takes across a threshold in {label}, as a "
-                "comparison has no derivative. List a threshold in assets among their kinks, and spread any "
-                "other over a few cells with jax.nn.sigmoid.",
+                f"Derivatives miss any jump where {name!r} takes households across a threshold in {label}, "
+                "as a comparison has no derivative. Write a mere bend with jnp.maximum. Spread a jump over a "
+                "few cells with jax.nn.sigmoid or, if it is in savings, list it among the kinks.",
             )
 
 

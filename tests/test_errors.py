@@ -12,6 +12,7 @@ import pytest
 
 import hhjax
 from hhjax.engine.outline import outline
+from hhjax.engine.probes import complaints_of_pooling
 from hhjax.models import BufferStock, Pension, Remarriage, TimeAllocation
 
 
@@ -219,6 +220,10 @@ def starting_at_indices():
 def test_a_formula_that_leaves_its_range_warns(model, message, verb):
     with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match=message):
         verb(model())
+
+
+def test_a_sum_that_serves_a_derivative_mixes_no_households():
+    assert complaints_of_pooling(growing_by(lambda z: jax.grad(lambda x: jnp.exp(x).sum())(z))) == []
 
 
 @pytest.mark.parametrize("law", [lambda: [0.25] * 4, lambda: 1.0, lambda: np.eye(3).tolist()])

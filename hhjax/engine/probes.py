@@ -63,12 +63,16 @@ def _pools(program: Jaxpr) -> bool:
     spans = lambda variables: any(
         math.prod(x.aval.shape) % POINTS.size == 0 for x in variables if x.aval.size
     )
-    return any(
-        _pools(step.params["jaxpr"].jaxpr)
-        if step.primitive.name == "jit"
-        else spans(step.invars) and step.outvars and not spans(step.outvars)
-        for step in program.eqns
-    )
+    needed = {id(x) for x in program.outvars}
+    # The sum in `jax.grad(lambda x: f(x).sum())` is traced and never read.
+    for step in filter(lambda step: needed & {*map(id, step.outvars)}, reversed(program.eqns)):
+        needed.update(map(id, step.invars))
+        if step.primitive.name == "jit":
+            if _pools(step.params["jaxpr"].jaxpr):
+                return True
+        elif spans(step.invars) and not spans(step.outvars):
+            return True
+    return False
 
 
 def complaints_of_pooling(model: Model) -> list[str]:
