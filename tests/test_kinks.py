@@ -24,7 +24,7 @@ class Taxed(hhjax.Model):
         above = lambda A: self.k < A if self.strictly else self.k <= A
         income = lambda A: 1 - self.tax * jnp.maximum(A - self.k, 0) + self.grant * above(A)
         nodes, resources = 8 * jnp.linspace(0, 1, 60) ** 2, lambda A, t: A + t * income(A)
-        assets = hhjax.Assets("A", nodes, resources=resources, kinks=[self.k, -1.0])
+        assets = hhjax.Assets("A", nodes, resources=resources, kinks=[self.k, -1.0, self.k])
         household = hhjax.Household(assets=assets, utility=lambda C: jnp.log(C), consumption_range=(0.01, 50))
         initial = lambda draw: {"A": 1 + 5 * draw.uniform()}
         return hhjax.Economy(periods=2, discount=1.0, household=household, initial=initial)
@@ -52,10 +52,17 @@ def test_those_who_bunch_save_exactly_the_kink(k):
     )
 
 
-@pytest.mark.parametrize("strictly", [True, False])
-def test_those_who_bunch_at_a_jump_are_on_its_better_side(strictly):
+def test_those_who_bunch_have_no_euler_error():
+    errors = hhjax.accuracy.euler_errors(hhjax.solve(Taxed()), {"t": 0, "A": CASH})
+    assert len(errors) > 300 and errors["log10_error"].max() < -3
+
+
+@pytest.mark.parametrize(("strictly", "method"), [(True, "iegm"), (False, "iegm"), (False, "vfi")])
+def test_those_who_bunch_at_a_jump_are_on_its_better_side(strictly, method):
     for grant in (-0.2, 0.2):
-        saved = hhjax.solve(Taxed(tax=0.0, grant=grant, strictly=strictly)).at(t=0, A=CASH)["savings"]
+        saved = hhjax.solve(Taxed(tax=0.0, grant=grant, strictly=strictly), method=method).at(t=0, A=CASH)[
+            "savings"
+        ]
         wanted, gets = exact(CASH, tax=0.0, grant=grant)
         assert np.mean((saved > 1 if strictly else saved >= 1) != gets) < 0.01
         assert np.mean(np.abs(saved - wanted) > 0.01) < 0.01

@@ -80,6 +80,12 @@ def _margins(problem: Problem, row: Row) -> tuple[Array, Array]:
     return jnp.where(found.converged, found.marginal[0], jnp.nan), gross[1]
 
 
+def _bunches(problem: Problem, row: Row) -> Array:
+    """At a kink the equation holds only as an inequality."""
+    near = [jnp.abs(row["savings"] - kink.point) < 2 * kink.reach for kink in problem.kinks]
+    return jnp.any(jnp.array(near, bool))
+
+
 def _limit(problem: Problem, _: Row) -> Array:
     return problem.savings[0]
 
@@ -224,7 +230,7 @@ def euler_errors(solution: Solution, states: Any = None, *, status: str | None =
     Returns:
         The states, `C`, `C_euler` and `log10_error`, which is log10 |C_euler / C - 1| and at
         least -16. It leaves out the last period, states where the borrowing limit rightly
-        binds, and those with `C` below the model's `consumption_range`.
+        binds or savings are at a declared kink, and those with `C` below the model's `consumption_range`.
     """
     problem = chosen_problem(checked_solution("solution", solution).model, status)
     _check_has_equation(problem)
@@ -235,6 +241,8 @@ def euler_errors(solution: Solution, states: Any = None, *, status: str | None =
     today = points | answers_in_blocks(solution, problem, points)
     inner = today["t"] < problem.period.economy.periods - 1
     inner &= today["C"] >= problem.household.consumption_range[0]
+    if problem.kinks:
+        inner &= ~_by_row(_bunches, problem, today)
     table = pd.DataFrame({name: today[name][inner] for name in (*points, "C")}, np.flatnonzero(inner))
     if table.empty:
         return table.assign(C_euler=[], log10_error=[])

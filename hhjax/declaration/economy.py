@@ -33,7 +33,7 @@ class Assets:
             it is last period's savings.
         growth: A factor on the value of entering a period, from the shocks, for a model
             that is divided by permanent income.
-        kinks: Levels of assets at which `resources`, `arrival` or the `bequest` bend or jump,
+        kinks: Levels of savings at which `resources`, `arrival` or the `bequest` bend or jump,
             such as 0 if debt is dearer. Each gets nodes that move with it, and those who
             bunch there save exactly that much.
     """

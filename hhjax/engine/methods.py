@@ -100,8 +100,7 @@ class Saver(NamedTuple):
     def savings(self, rows: Rows, cell: Cell, continuation: Window, resources: Values) -> Values:
         saved = self._best_in(rows, cell, continuation, resources)
         for kink in self.problem.kinks:
-            bunches = (jnp.abs(saved - kink.point) < kink.reach) & (kink.point < resources)
-            saved = jnp.where(bunches & (kink.point >= cell.floor(continuation)), kink.point, saved)
+            saved = jnp.minimum(cell.onto(kink, continuation, saved), jnp.maximum(resources, saved))
         return saved
 
     def _best_in(self, rows: Rows, cell: Cell, continuation: Window, resources: Values) -> Values:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from hhjax.numerics.curves import curve, neighbour, slope, slopes
 from hhjax.numerics.interpolation import as_column, pick, picks
+from hhjax.numerics.kinks import Kink
 from hhjax.numerics.partials import by_partials
 from hhjax.numerics.staging import stage
 
@@ -101,6 +102,12 @@ class Cell(NamedTuple):
         x, y = self.nodes, values
         is_top = (y[1] - y[0]) * (x[2] - x[1]) > _CLIFF * jnp.abs(y[2] - y[1]) * (x[1] - x[0])
         return jnp.where(is_top, x[1], -jnp.inf)
+
+    def onto(self, kink: Kink, values: Window, savings: Values) -> Values:
+        """Savings that are next to a kink, moved onto it unless the value jumps down on the way."""
+        is_kink = jnp.abs(self.nodes[2:] - kink.point) < kink.reach / 3
+        is_lower = jnp.any(is_kink & (values[2:] < values[1:2]), axis=0) | (kink.point < self.floor(values))
+        return jnp.where((jnp.abs(savings - kink.point) < kink.reach) & ~is_lower, kink.point, savings)
 
 
 @jax.jit
