@@ -217,8 +217,10 @@ def test_nor_does_it_spoil_a_couples_gains_from_marriage(rho_m):
 
 @pytest.mark.slow
 def test_nor_the_derivatives_of_marriage_and_divorce():
+    """Among 2,000 households, rounding alone moves the first slope by up to 1%, depending on the seed."""
+
     def slopes():
-        found = jax.jvp(lambda beta: hhjax.moments(NEAR_LOG.replace(beta=beta), n=N), (0.97,), (1.0,))[1]
+        found = jax.jvp(lambda beta: hhjax.moments(NEAR_LOG.replace(beta=beta), n=40_000), (0.97,), (1.0,))[1]
         return [float(found[name]) for name in ("marriage_rate", "divorce_rate", "mean_savings")]
 
     expected = slopes()
