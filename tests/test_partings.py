@@ -12,8 +12,8 @@ import hhjax
 SAVED, A = np.linspace(0, 9, 20_001), np.linspace(0, 6, 61)
 
 
-def household(income, **own):
-    assets = hhjax.Assets("A", 20 * jnp.linspace(0, 1, 140) ** 2, resources=lambda A: A + income)
+def household(income, nodes=140, **own):
+    assets = hhjax.Assets("A", 20 * jnp.linspace(0, 1, nodes) ** 2, resources=lambda A: A + income)
     return hhjax.Household(assets=assets, consumption_range=(0.01, 30), **own)
 
 
@@ -83,6 +83,27 @@ def test_derivatives_see_the_gain_that_a_refusal_takes_away():
     errors = jax.jit(jax.jacfwd(values))(1.2) - (exact(1.201) - exact(1.199)) / 0.002
     # The jump's own part is about -0.5. It ripples as savings take it from one node of the shock to the next.
     assert np.abs(errors.mean(axis=1)).max() < 0.005 and np.abs(errors).max() < 0.05
+
+
+class Dependent(hhjax.Model):
+    """She has no income, and any man she meets would marry her."""
+
+    def declare(self):
+        couple, hers, his = (household(y, 30, utility=lambda C: -(C**-4) / 4) for y in (3.0, 0.0, 1.0))
+        meeting = hhjax.Meeting(probability=0.8)
+        marriage = hhjax.Marriage(single_w=hers, single_m=his, mu=[0, 0.5, 1], meeting=meeting)
+        initial = lambda draw: {"A": 1}
+        return hhjax.Economy(periods=2, discount=1.0, household=couple, marriage=marriage, initial=initial)
+
+
+def test_a_wedding_is_worth_no_more_to_the_destitute_than_marriage_is():
+    # Lower down, a lone saver too is over 2% off on so few nodes.
+    assets, utility = A[20:], lambda C: -(C**-4) / 4
+    saved = assets[:, None] * np.linspace(0.01, 0.99, 5_000)
+    values = utility(assets[:, None] - saved) + 0.2 * utility(saved) + 0.8 * utility(2 * saved + 3)
+    found = hhjax.solve(Dependent()).at(t=0, status="single_w", A=assets)
+    assert_allclose(found["savings"], saved[np.arange(len(saved)), values.argmax(axis=1)], rtol=0.02)
+    assert_allclose(found["V"], values.max(axis=1), rtol=0.02)
 
 
 def test_a_match_quality_without_a_resolution_is_named():

@@ -11,6 +11,7 @@ from hhjax.declaration.formulas import evaluate, per_member
 from hhjax.engine.problem import Period, Problem, States
 from hhjax.numerics.curves import curve, slopes
 from hhjax.numerics.interpolation import (
+    Stencil,
     at_node,
     cubic_stencil,
     interpolate,
@@ -83,19 +84,48 @@ def outside_options(period: Period, values: Mapping[str, Array]) -> tuple[Array,
     return both(apart), both(net)
 
 
-def surplus_at(couple: Problem, surplus: Array, states: States) -> Float[Array, "2 mu *points"]:
+def surplus_at(
+    couple: Problem, surplus: Array, states: States, in_assets: Stencil | None = None
+) -> Float[Array, "2 mu *points"]:
     """Each spouse's surplus at every weight, between the nodes of the other states.
 
     Outside options take out most of the curvature in assets and active states, so lines do
     there. A passive state, such as match quality, needs the cubic.
     """
-
-    passive = [cubic_stencil(couple.nodes[name], states[name]) for name in couple.passive]
-    where = stage(passive + couple.stencils(states, linear_stencil)[len(passive) :])
+    where = [cubic_stencil(couple.nodes[name], states[name]) for name in couple.passive]
+    where += couple.stencils(states, linear_stencil)[len(where) :]
+    if in_assets is not None:
+        where[couple.axes.index(couple.asset)] = in_assets
     # As one axis, spouses and weights fill more vectors.
-    rows = stage(interpolate(surplus.reshape(*surplus.shape[:-2], -1), where))
+    rows = stage(interpolate(surplus.reshape(*surplus.shape[:-2], -1), stage(where)))
     rows = rows.reshape(*rows.shape[:-1], *surplus.shape[-2:])
     return stage(jnp.moveaxis(rows, (-2, -1), (0, 1)))
+
+
+def gains_over(
+    alone: Float[Array, "2 points"],
+    period: Period,
+    surplus: Array,
+    single_values: Mapping[str, Array],
+    states: States,
+) -> Float[Array, "2 mu points"]:
+    """What a marriage in `states` is worth to each at every weight, beyond their values `alone`.
+
+    A stored surplus is over living apart with the split of assets that a divorce makes. A line through it
+    would lend marriage the whole bend of a poor single's value, and make it worth more than at either node.
+    So marriage takes only as much of that bend as it has of the rise.
+    """
+    couple = period.main
+    line = linear_stencil(couple.asset_nodes, states[couple.asset])
+    ends, share = jnp.stack([line.start, line.start + 1]), line.weights[1]
+    assets = jnp.concatenate([pick(couple.asset_nodes, ends), states[couple.asset][None]])
+    thrice = {name: jnp.broadcast_to(x, assets.shape) for name, x in states.items()} | {couple.asset: assets}
+    split = jnp.stack(values_apart(period, single_values, thrice), axis=1)
+    low, high, apart = stage(jnp.unstack(split[:, :, None]))
+    first, second = jnp.unstack(surplus_at(couple, surplus, states, at_node(ends)), axis=2)
+    rises, bend = high > low, apart - low - share * (high - low)
+    unshared = jnp.clip(jnp.where(rises, first - second, 0) / jnp.where(rises, high - low, 1), 0, 1)
+    return first + share * (second - first) - unshared * bend + (apart - alone[:, None])
 
 
 def over_divorce(period: Period, surplus: Float[Array, "2 mu *points"], states: States) -> list[Array]:

@@ -14,7 +14,7 @@ from hhjax.declaration.economy import SEXES, Formula, Meeting, in_couple
 from hhjax.declaration.formulas import arguments, call, evaluate
 from hhjax.engine.chances import one_for_each
 from hhjax.engine.continuation import Members, rule
-from hhjax.engine.marriage import carried_over, marriage_of, singles_of, surplus_at, value_at, values_apart
+from hhjax.engine.marriage import carried_over, gains_over, marriage_of, singles_of, value_at
 from hhjax.engine.problem import Period, Problem, States
 from hhjax.household.bargaining import Bargain, nash_bargain, windfalls
 from hhjax.numerics.interpolation import take, total
@@ -103,11 +103,8 @@ def court(
             states[joint] = carried_over(people[spouse][name], singles[spouse], name, couple, joint)
     states |= of_couple
 
-    # A stored surplus is over living apart with the split of assets that a divorce makes.
-    over_split = surplus_at(couple, surplus, states)
-    alone = [value_at(singles[s], single_values[singles[s].status], people[s]) for s in SEXES]
-    shifts = stage(jnp.stack(values_apart(period, single_values, states)) - jnp.stack(alone))
-    S_w, S_m = stage(jnp.unstack(over_split + shifts[:, None]))
+    alone = jnp.stack([value_at(singles[s], single_values[singles[s].status], people[s]) for s in SEXES])
+    S_w, S_m = stage(jnp.unstack(gains_over(stage(alone), period, surplus, single_values, states)))
     outcome = nash_bargain(couple.weights, S_w, S_m, marriage_of(period).nash_power)
     return Courtship(states, (S_w, S_m), outcome, chances)
 
