@@ -11,7 +11,7 @@ from hhjax.cluster import naming_lost_processes
 from hhjax.declaration.model import as_arrays
 from hhjax.declared import solver_of
 from hhjax.errors import InputError, check_count
-from hhjax.numerics.tracing import is_traced
+from hhjax.numerics.tracing import is_traced, warn_if_differentiated
 from hhjax.panel import Panel
 from hhjax.smoothing import refuse_batch
 from hhjax.solution import Solution
@@ -21,6 +21,15 @@ def as_key(seed: Any) -> Array:
     if not is_traced(seed) and check_count("seed", seed, 0) >= 2**32:
         raise InputError(f"seed must be below 2**32, not {seed}.")
     return jax.random.key(jnp.asarray(seed, jnp.uint32), impl="threefry2x32")
+
+
+def warning_of_second_derivatives(results: dict[str, Array]) -> dict[str, Array]:
+    message = (
+        "Second derivatives miss the households that reach the borrowing limit, a kink or a jump, "
+        "and can be half the true ones. Take differences of jax.jacfwd instead."
+    )
+    moves = lambda x: is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)
+    return {k: warn_if_differentiated(x, message, order=2) if moves(x) else x for k, x in results.items()}
 
 
 @naming_lost_processes()
@@ -44,4 +53,5 @@ def simulate(solution: Solution, *, n: int | None = None, seed: ArrayLike = 0, i
     solver.diagnose(model, solution._arrays)
     population = solver.population(solution.model, n, initial)
     panel = solver.simulate(model, solution._arrays, population, key, as_arrays(solution._smoothing))
-    return replace(panel, model=solution.model, _seed=jnp.asarray(seed, jnp.uint32))
+    columns = warning_of_second_derivatives(panel._columns)
+    return replace(panel, model=solution.model, _columns=columns, _seed=jnp.asarray(seed, jnp.uint32))

@@ -46,6 +46,18 @@ def test_a_hessian_matches_differences_of_the_gradient():
     assert_allclose(jax.jit(jax.hessian(f))(jnp.zeros(2)), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("through_panel", [False, True])
+def test_a_hessian_of_simulated_households_warns(through_panel):
+    def mean_savings(beta):
+        model = BufferStock(T=2, beta=beta).with_grids(M=10)
+        if through_panel:
+            return hhjax.simulate(hhjax.solve(model), n=10)["savings"].mean()
+        return hhjax.moments(model, n=10)["mean_savings"]
+
+    with pytest.raises(RuntimeWarning, match="Second derivatives miss"):
+        jax.eval_shape(jax.hessian(jax.jit(mean_savings)), 0.9)
+
+
 class Savers(hhjax.Model):
     """Four types, so that each of two devices solves two in turn."""
 

@@ -14,7 +14,7 @@ from hhjax.errors import InputError, NumericalError
 from hhjax.estimation.targets import match_moments
 from hhjax.method import Method
 from hhjax.numerics.tracing import is_traced, known
-from hhjax.simulation import as_key
+from hhjax.simulation import as_key, warning_of_second_derivatives
 from hhjax.smoothing import Smoothing, as_smoothing
 from hhjax.solver import Moments, Summary
 
@@ -89,4 +89,4 @@ def moments(
             "their condition: simulate more households or periods, or change the parameters. "
             "Else a row that counts holds a value such as the log of a negative number."
         )
-    return found
+    return warning_of_second_derivatives(found)

@@ -32,16 +32,21 @@ def without_derivative(compute: Callable[[], Result]) -> Result:
     return eqx.combine(jax.lax.stop_gradient(inputs), program)()
 
 
-def warn_if_differentiated(x: jax.Array, message: str) -> None:
-    """JAX runs a derivative's rule, as it traces, only if something that is differentiated reaches `x`."""
+def warn_if_differentiated(x: jax.Array, message: str, order: int = 1) -> jax.Array:
+    """JAX runs a derivative's rule, as it traces, only if something that is differentiated reaches `x`.
+
+    For a higher `order`, use the `x` that it returns: JAX may drop unread steps between two derivatives.
+    """
 
     def rule(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+        if order > 1:
+            return warn_if_differentiated(primals[0], message, order - 1), tangents[0]
         warnings.warn(message, RuntimeWarning, stacklevel=1)
         return primals[0], tangents[0]
 
     watched = jax.custom_jvp(lambda x: x)
     watched.defjvp(rule)
-    watched(x)
+    return watched(x)
 
 
 def tracing_afresh() -> AbstractContextManager:
