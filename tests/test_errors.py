@@ -193,9 +193,9 @@ class Unbounded(BufferStock):
         return replace(economy, survival=self.alive, household=replace(economy.household, assets=assets))
 
 
-def starting_at_indices():
-    model = edited(BufferStock, "household", states={"y": hhjax.Markov([0.5, 1, 1.5], np.eye(3))})
-    return edited(type(model), "", initial=lambda draw: {"M": 1, "y": draw.choice([0, 1], [0.5, 0.5])})
+def starting_at_indices(values=(0.5, 1, 1.5), indices=(0, 1)):
+    model = edited(BufferStock, "household", states={"y": hhjax.Markov(values, np.eye(3))})
+    return edited(type(model), "", initial=lambda draw: {"M": 1, "y": draw.choice(indices, [0.5, 0.5])})
 
 
 @pytest.mark.parametrize(
@@ -206,6 +206,7 @@ def starting_at_indices():
         (lambda: Unbounded(top=[4, 4, 1.5]), "nodes reaches -0.5 in period 2, but each grid should rise"),
         (lambda: Unbounded(top=[4, 2, 4]), "nodes reaches 0 in period 1"),
         (lambda: growing_by(lambda t: 0.5 - t), "growth reaches -0.5 in period 1"),
+        (lambda: starting_at_indices([0.5, 1.5, 3], [1, 1]), r"initial y takes the whole numbers \[1\]"),
         (starting_at_indices, r"initial y takes the whole numbers \[0, 1\].* not their indices"),
         (lambda: growing_by(lambda z: 0.1 * z), r"growth reaches -0\.375.* standard normal"),
         (lambda: growing_by(lambda z: jnp.max(1 + z, 0)), "formula for growth mixes the households"),

@@ -89,7 +89,7 @@ def _complaints(
             found.append(f"The declared {name} reaches {ends[t, side]:g}{when}, but {advice}.")
     for name, (drawn, values) in markov.items():
         first = np.unique(drawn)
-        are_indices = len(first) > 1 and np.isin(first, np.arange(len(values))).all()
+        are_indices = np.isin(first, np.arange(len(values))).all()
         if are_indices and not np.isclose(first[:, None], values, 1e-6).any(axis=1).all():
             found.append(
                 f"The initial {name} takes the whole numbers {first.astype(int).tolist()}, and each becomes "
