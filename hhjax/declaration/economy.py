@@ -56,7 +56,7 @@ class Continuous:
     Attributes:
         nodes: The grid. Values are cubic between nodes and linear beyond them.
         drift: The state at the end of the period, from itself, discrete choices and the
-            states declared before it. By default it stays.
+            states declared before it, but not assets. By default it stays.
         shock: `shock(x, z)` is the new state, from the drifted one and a standard normal.
         resolution: For a state that drives divorce: bargaining is worked out on at least
             this many nodes, and the shock is integrated densely over the kinks it makes.
@@ -77,7 +77,7 @@ class Markov:
         values: What the state can be.
         transition: A matrix with a row for each value, or a function that lists the
             probability of each value next period, from this state, discrete choices and
-            the states declared before it.
+            the states declared before it, but not assets.
     """
 
     values: Nodes
