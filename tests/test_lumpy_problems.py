@@ -62,6 +62,16 @@ def test_households_cut_consumption_to_reach_the_top_of_a_cliff(ramp):
     assert_allclose(value, values.max(axis=1), atol=0.02 / 3)
 
 
+@pytest.mark.parametrize("fall", [0.02, 0.1, 0.3])
+def test_a_peak_is_worth_nothing_to_those_who_do_not_save_up_to_it(fall):
+    nodes, funds = np.linspace(0, 4, 41), np.linspace(0.5, 7, 131)
+    future = np.log(1 + nodes) + np.interp(np.arange(41), [15, 19, 20, 23], [0, -0.3, 0, -0.1 - 3 * fall])
+    saved, value = optimal_savings(nodes, future, funds, jnp.log, lambda W: 1 / W)
+    assert_allclose(value, np.log(funds - saved) + np.interp(saved, nodes, future), atol=0.02)
+    best = np.max(np.log(np.maximum(funds[:, None] - nodes, 1e-99)) + future, axis=1)
+    assert_allclose(value, best, atol=0.02)
+
+
 @pytest.mark.parametrize("method", ["iegm", "egm", "vfi"])
 def test_a_jump_up_in_a_bequest_and_in_what_arrives(method):
     nodes, matched = np.linspace(0, 10, 501), lambda savings: savings + 1.5 * (savings >= 1.99)

@@ -100,7 +100,7 @@ class Cell(NamedTuple):
     def floor(self, values: Window) -> Values:
         """The least that a plan here saves. It may run on into the cell below, unless that is a cliff."""
         x, y = self.nodes, values
-        is_top = (y[1] - y[0]) * (x[2] - x[1]) > _CLIFF * jnp.abs(y[2] - y[1]) * (x[1] - x[0])
+        is_top = (y[1] - y[0]) * (x[2] - x[1]) > _CLIFF * jnp.maximum(y[2] - y[1], 0) * (x[1] - x[0])
         return jnp.where(is_top, x[1], -jnp.inf)
 
     def onto(self, kink: Kink, values: Window, savings: Values) -> Values:
