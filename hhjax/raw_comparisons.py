@@ -116,7 +116,8 @@ def warn_if_formulas_step(model: Model, columns: Mapping[str, Array]) -> None:
                 x,
                 f"Derivatives miss any jump where {name!r} takes households across a threshold in {label}, "
                 "as a comparison has no derivative. Write a mere bend with jnp.maximum. Spread a jump over a "
-                "few cells with jax.nn.sigmoid or, if it is in savings, list it among the kinks.",
+                "few cells with jax.nn.sigmoid or, if it is in savings that meet no shock, list it among the "
+                "kinks.",
             )
 
 
