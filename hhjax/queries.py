@@ -20,9 +20,10 @@ from hhjax.engine.flatness import REMEDY, are_too_many, is_too_flat
 from hhjax.engine.forward import chunk_size
 from hhjax.engine.levels import people_in
 from hhjax.engine.marriage import marriage_of, over_divorce, surplus_at, values_of_staying
-from hhjax.engine.policy import decide, describe, make_policy, weigh_all, worth_of
+from hhjax.engine.policy import describe, make_policy, weigh_all, worth_of
 from hhjax.engine.problem import Period, Problem, States, cell_shape
 from hhjax.engine.records import in_debt, too_rich
+from hhjax.engine.shortlist import decide
 from hhjax.engine.tables import Tables, tables_at
 from hhjax.errors import InputError, NumericalError, unknown
 from hhjax.given import Rule, check_given, whole
@@ -141,7 +142,7 @@ def _evaluate(
         states = problem.held({name: values[name] for name in problem.axes})
         mu = values.get("mu", jnp.ones_like(states[problem.asset]))
         if problem.household.taste_shock is None:
-            best = decide(policy, states, mu)[0]
+            (best, *_), _ = decide(policy, states, mu)
             result = {"V": best.plan.value}
         else:
             every = weigh_all(policy, states, mu)

@@ -17,7 +17,7 @@ class Smoothing(eqx.Module):
     """Bandwidths for derivatives. They never change a value.
 
     A household near a switch lends its jump to the derivative, by a logistic kernel in the
-    gap between the values of its two best options. Wider is less noisy and more biased.
+    gap between the values of its best options. Wider is less noisy and more biased.
 
     Attributes:
         choice: For discrete choices, as the value of this share of a period's consumption. Savings that

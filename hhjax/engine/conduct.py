@@ -1,5 +1,6 @@
 """What simulated households of one status choose in a period."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,11 +13,12 @@ from jaxtyping import Array, Bool, Float
 from hhjax.engine.draws import NUDGE, RIVAL, TWIN, Draws, draw_name, waver_names
 from hhjax.engine.flatness import is_too_flat
 from hhjax.engine.plans import Plans, decide_with_nudge
-from hhjax.engine.policy import Candidate, Finalists, Policy, decide, describe, worth_of
+from hhjax.engine.policy import Candidate, Policy, describe, worth_of
 from hhjax.engine.problem import States
 from hhjax.engine.records import Row, choice_indicators
+from hhjax.engine.shortlist import Drawn, Finalists, Lot, decide
 from hhjax.numerics.interpolation import take
-from hhjax.numerics.smoothing import drawn_switch, in_bandwidths, switch
+from hhjax.numerics.smoothing import drawn_switch, in_bandwidths, score, switch, with_slope_of
 from hhjax.numerics.staging import stage
 
 Values = Float[Array, " households"]
@@ -45,10 +47,20 @@ class Rival(NamedTuple):
 
 
 def _wavering(
-    finalists: list[Finalists], gap: Values, bandwidth: Values, chance: Values | None
+    finalists: list[Finalists],
+    gap: Values,
+    bandwidth: Array,
+    scale: Values,
+    chance: Values | None,
+    drawn: Drawn | None,
 ) -> tuple[Finalists, Finalists, Values]:
-    """The best option, its rival and its lead. Given a uniform `chance`, the two may change places."""
-    (held, rival), lead = finalists, in_bandwidths(gap, bandwidth)
+    """The first option, its rival and its lead. Given a uniform `chance`, the two may change places."""
+    held, rival = finalists
+    if drawn:
+        lead = in_bandwidths(gap, bandwidth * drawn.scale * score(scale))
+        return held, rival, with_slope_of(drawn.lead, lead)
+    bandwidth = bandwidth * scale
+    lead = in_bandwidths(gap, bandwidth)
     if chance is None:
         return held, rival, lead
     wavers = stage((bandwidth > 0) & (chance < jax.nn.sigmoid(-lead)))
@@ -58,7 +70,7 @@ def _wavering(
 
 
 def _with_one_rival(
-    finalists: list[Plans], bandwidth: Values, chance: Values | None, pick: Values
+    finalists: list[Plans], waver: Callable[[list[Plans], Values], tuple[Plans, Plans, Values]], pick: Values
 ) -> tuple[Candidate, Candidate, Values, Values]:
     """What a household does, and a rival with its odds and stake.
 
@@ -67,8 +79,7 @@ def _with_one_rival(
     if len(finalists) == 1:
         (held,) = finalists
         return held.drawn, held.other, held.odds, held.stake
-    gap = finalists[0].value - finalists[1].value
-    held, other, lead = _wavering(finalists, gap, bandwidth, chance)
+    held, other, lead = waver(finalists, finalists[0].value - finalists[1].value)
     odds, zeros = lax.stop_gradient(jax.nn.sigmoid(-lead)), jnp.zeros_like(lead)
     of_plan = (held.other, held.odds, held.stake)
     of_option = (other.drawn, odds, drawn_switch(zeros, zeros - 1, lead))
@@ -97,20 +108,24 @@ def act(policy: Policy, states: States, mu: Values, draws: Draws, bandwidth: Arr
         return columns, chosen, jax.tree.map(lambda x: jnp.broadcast_to(x, mu.shape), ends)
 
     chance, rival = draws.get(waver_names(problem.period).get(problem.status, "")), None
+    lot = None if chance is None or bandwidth is None else Lot(bandwidth, chance)
     if TWIN in draws:
         assert bandwidth is not None
-        plans = decide_with_nudge(policy, states, mu, tastes, bandwidth, draws[NUDGE + problem.status])
+        nudge = draws[NUDGE + problem.status]
+        plans, drawn = decide_with_nudge(policy, states, mu, tastes, bandwidth, nudge, lot)
         best = plans[0].drawn
         scale = worth_of(policy, states, mu, best)
-        held, other, odds, stake = _with_one_rival(plans, bandwidth * scale, chance, draws[RIVAL])
+        waver = partial(_wavering, bandwidth=bandwidth, scale=scale, chance=chance, drawn=drawn)
+        held, other, odds, stake = _with_one_rival(plans, waver, draws[RIVAL])
         outcome, (*row, ends) = consequences(held), consequences(other)
         rival = Rival(Row(*row), ends, odds, stake)
     else:
-        best, *runner_up = finalists = decide(policy, states, mu, tastes)
+        finalists, drawn = decide(policy, states, mu, tastes, lot)
+        best, *runner_up = finalists
         scale = worth_of(policy, states, mu, best)
         if runner_up and bandwidth is not None:
             gap, mix = best.plan.value - runner_up[0].plan.value, switch if chance is None else drawn_switch
-            held, other, lead = _wavering(finalists, gap, bandwidth * scale, chance)
+            held, other, lead = _wavering(finalists, gap, bandwidth, scale, chance, drawn)
             outcome = jax.tree.map(lambda a, b: mix(a, b, lead), consequences(held), consequences(other))
         else:
             outcome = consequences(best)

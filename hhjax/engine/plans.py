@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hhjax.engine.decision import finalists, remember
+from hhjax.engine.decision import remember
 from hhjax.engine.policy import (
     ByOption,
     ByPlan,
@@ -28,9 +28,9 @@ from hhjax.engine.policy import (
     Search,
     look_closely,
     prepare_search,
-    ranked,
 )
 from hhjax.engine.problem import States
+from hhjax.engine.shortlist import Drawn, Lot, shortlist
 from hhjax.household.egm import cell_of
 from hhjax.household.segments import Envelope
 from hhjax.numerics.interpolation import take
@@ -146,8 +146,14 @@ def _halves(tree: Any) -> list[Any]:
 
 
 def decide_with_nudge(
-    policy: Policy, states: States, mu: Values, tastes: Array | None, bandwidth: Array, chance: Values
-) -> list[Plans]:
+    policy: Policy,
+    states: States,
+    mu: Values,
+    tastes: Array | None,
+    bandwidth: Array,
+    chance: Values,
+    lot: Lot | None,
+) -> tuple[list[Plans], Drawn | None]:
     """As `decide`, with each finalist's plans. `chance` is uniform."""
     problem, size, side = policy.problem, lax.stop_gradient(_NUDGE * bandwidth), jnp.sign(chance - 0.5)
     tastes = jnp.zeros((problem.options, len(mu))) if tastes is None else tastes
@@ -155,7 +161,8 @@ def decide_with_nudge(
     search, savings = prepare_search(policy, states, mu, tastes), lax.stop_gradient(problem.savings)
     found, nudged = _search_twice(search, savings, nudge)
     steps = jnp.where(_folds_between(search, savings, found.segment[0], nudged), nudged - found.segment[0], 0)
-    labels = jnp.concatenate(finalists(problem, found, search.extra(found)))
+    listed = shortlist(problem, search, found, lot)
+    labels = listed.labels
     drawn_labels = remember(labels + take(steps, labels // (len(savings) + 1)), problem)
 
     look = look_closely(policy, states, mu, tastes, jnp.concatenate([labels, drawn_labels]))
@@ -164,4 +171,5 @@ def decide_with_nudge(
     jumped = _over_a_jump(best, drawn, of_best, of_drawn, size, side)
     choose = partial(jnp.where, (drawn_labels != labels) & (jumped.odds > 0))
     plans = jax.tree.map(choose, jumped, _along_a_stretch(best, of_best, size, side, savings[0]))
-    return ranked(plans._replace(stake=with_slope_of(jnp.zeros_like(plans.stake), plans.stake)), plans.value)
+    plans = plans._replace(stake=with_slope_of(jnp.zeros_like(plans.stake), plans.stake))
+    return listed.ranked(plans, plans.value), listed.drawn

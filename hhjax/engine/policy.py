@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hhjax.declaration.formulas import evaluate, per_member
-from hhjax.engine.decision import Plan, finalists, labels_of, plan, unpack
+from hhjax.engine.decision import Plan, labels_of, plan, unpack
 from hhjax.engine.methods import Saver
 from hhjax.engine.problem import Problem, States, open_grid, weighted
 from hhjax.engine.prospects import Prospects, prospects
@@ -34,7 +34,6 @@ from hhjax.numerics.staging import stage
 Values = Float[Array, " households"]
 ByOption = Float[Array, "options households"]
 ByPlan = Float[Array, "plans households"]
-Finalists = TypeVar("Finalists")
 
 
 class Policy(NamedTuple):
@@ -103,6 +102,8 @@ class Search(NamedTuple):
     savings_in: Callable[[Cell, ByOption], ByOption]
     extra: Callable[[Envelope], ByOption]
     """What adds to the value of those segments."""
+    scale: Callable[[Envelope], ByOption]
+    """Roughly C U'(C) on them."""
 
 
 def prepare_search(policy: Policy, states: States, mu: Values, tastes: Array) -> Search:
@@ -155,7 +156,10 @@ def prepare_search(policy: Policy, states: States, mu: Values, tastes: Array) ->
             extra += by_option(fixed(interpolate(ahead, where))) - roughly(node)
         return stage(extra)
 
-    return Search(resources, endogenous, best_at, savings_in, extra_of)
+    def scale_of(found: Envelope) -> ByOption:
+        return tables.scale(resources - savings_in(cell_of(savings, found.segment[0]), resources), rows)
+
+    return Search(resources, endogenous, best_at, savings_in, extra_of, scale_of)
 
 
 class CloseLook(NamedTuple):
@@ -196,25 +200,6 @@ def weigh_all(policy: Policy, states: States, mu: Values) -> Candidate:
     labels = labels_of(policy.problem, search.best_at(search.resources).segment[0])
     look = look_closely(policy, states, mu, tastes, labels)
     return look.candidates(look.best_savings())
-
-
-def ranked(finalists: Finalists, value: Float[Array, "finalists households"]) -> list[Finalists]:
-    """The best first. The close look may overturn the search's order."""
-    overturned = value[-1] > value[0]
-    in_place = lambda k: jax.tree.map(lambda x: jnp.where(overturned, x[-1 - k], x[k]), finalists)
-    return stage([in_place(k) for k in range(len(value))])
-
-
-def decide(policy: Policy, states: States, mu: Values, tastes: Array | None = None) -> list[Candidate]:
-    """The best option for each household and, if there is one, the runner-up."""
-    if tastes is None:
-        tastes = jnp.zeros((policy.problem.options, len(mu)))
-    search = prepare_search(policy, states, mu, tastes)
-    found = search.best_at(search.resources)
-    labels = jnp.concatenate(finalists(policy.problem, found, search.extra(found)))
-    look = look_closely(policy, states, mu, tastes, labels)
-    both = look.candidates(look.best_savings())
-    return ranked(both, both.plan.value)
 
 
 def worth_of(policy: Policy, states: States, mu: Values, candidate: Candidate) -> Values:

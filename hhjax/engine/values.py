@@ -13,6 +13,7 @@ from hhjax.engine.decision import (
     by_option,
     drift_matrices,
     finalists,
+    has_many_levels,
     labels_of,
     plan,
     recomputed,
@@ -28,7 +29,7 @@ from hhjax.household.envelope import envelope_with_kinks
 from hhjax.household.segments import Envelope
 from hhjax.household.vfi import best_cell
 from hhjax.numerics.interpolation import pick
-from hhjax.numerics.smoothing import in_bandwidths, switch
+from hhjax.numerics.smoothing import in_bandwidths, switch, switch_among
 from hhjax.numerics.staging import block_elements, map_blocks, stage
 
 # The household's objective and, for a couple, her value less his. The first alone guides choices.
@@ -156,15 +157,21 @@ def _solve_block(
         values = [x + pick(extra.ravel(), column) for x, extra in zip(values, bonus, strict=True)]
         return values, tables.scale(chosen.C, row)
 
+    every_option = lambda: remember(labels_of(problem, jnp.swapaxes(found.segment, 0, 1)), problem)
     if problem.household.taste_shock is not None:
-        values, _ = look_closely(remember(labels_of(problem, jnp.swapaxes(found.segment, 0, 1)), problem))
+        values, _ = look_closely(every_option())
         choice = choose(values[0], problem.household.taste_shock)
         return [choice.value, *(jnp.sum(choice.probabilities * gap, axis=0) for gap in values[1:])]
 
     best, *runner_up = finalists(problem, found, bonus[0])
     values, scale = look_closely(best)
-    if runner_up and problem.members == 2 and bandwidth is not None:
-        # The couple is indifferent where it switches option, but each spouse's value jumps.
+    if not runner_up or problem.members == 1 or bandwidth is None:
+        return values
+    # The couple is indifferent where it switches option, but each spouse's value jumps.
+    if has_many_levels(problem):
+        every, _ = look_closely(every_option(), moving=False)
+        values[1] = switch_among(values[1], every[1], every[0] - values[0][None], (bandwidth * scale)[None])
+    else:
         rival, _ = look_closely(runner_up[0], moving=False)
         values[1] = switch(values[1], rival[1], in_bandwidths(values[0] - rival[0], bandwidth * scale))
     return values

@@ -84,6 +84,16 @@ def in_bandwidths(gap: Values, bandwidth: Values) -> Values:
     return lead + in_reach * (1 - score(bandwidth))
 
 
+def switch_among(held: Values, outcomes: Array, gaps: Array, bandwidth: Array) -> Values:
+    """`switch` by a logit in the `gaps` of any number of options, which run along axis 0."""
+    is_open = jnp.isfinite(gaps) & jnp.isfinite(outcomes)
+    leads = jnp.where(
+        is_open, in_bandwidths(jnp.where(is_open, gaps, 0), bandwidth), jnp.finfo(gaps.dtype).min
+    )
+    jumps = lax.stop_gradient(jnp.where(is_open, outcomes - held[None], 0))
+    return with_slope_of(held, held + jnp.sum(jax.nn.softmax(leads, axis=0) * jumps, axis=0))
+
+
 def indicator(holds: Bool[Array, "*points"], margin: Values, bandwidth: Values | None) -> Values:
     """One where `holds`, else zero. Given a bandwidth, it has a derivative as `margin` rises through zero."""
     value = holds.astype(margin.dtype)

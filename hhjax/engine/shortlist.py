@@ -1,0 +1,97 @@
+"""Which two of a simulated household's options get a close look, and which of them it takes.
+
+Those are the best two. But among many levels, a wavering household draws both by a logit over all options.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Float, Int
+
+from hhjax.engine.chances import category
+from hhjax.engine.decision import SEARCH_RESULT, finalists, has_many_levels, labels_of, remember
+from hhjax.engine.policy import ByOption, Candidate, Policy, Search, Values, look_closely, prepare_search
+from hhjax.engine.problem import Problem, States
+from hhjax.household.segments import Envelope
+from hhjax.numerics.curves import tiny
+from hhjax.numerics.interpolation import as_column, take
+from hhjax.numerics.staging import stage
+
+Finalists = TypeVar("Finalists")
+
+_RULED_OUT = -1e30
+
+
+class Lot(NamedTuple):
+    bandwidth: Array
+    chance: Values
+    """Uniform."""
+
+
+class Drawn(NamedTuple):
+    lead: Values
+    """The log odds of the first option against all others."""
+    scale: Values
+    """The unit of the bandwidth in that logit."""
+    is_on: Array
+    """False at a bandwidth of zero."""
+
+
+class Shortlist(NamedTuple):
+    labels: Int[Array, "finalists households"]
+    drawn: Drawn | None
+
+    def ranked(self, finalists: Finalists, value: Float[Array, "finalists households"]) -> list[Finalists]:
+        """The drawn one first, or else the best: the close look may overturn the search's order."""
+        overturned = value[-1] > value[0]
+        if self.drawn:
+            overturned &= ~self.drawn.is_on
+        in_place = lambda k: jax.tree.map(lambda x: jnp.where(overturned, x[-1 - k], x[k]), finalists)
+        return stage([in_place(k) for k in range(len(value))])
+
+
+def _draw(chances: ByOption, uniform: Values) -> Int[Array, " households"]:
+    """Never an option that is ruled out, which the rounding of a sum could else let in."""
+    index = stage(category(chances, uniform))
+    return stage(jnp.where(take(chances, index[None])[0] > 0, index, lax.argmax(chances, 0, jnp.int32)))
+
+
+def _draw_two(leads: ByOption, chance: Values) -> tuple[Int[Array, "2 households"], Values]:
+    """By a logit, one option and one of the rest. Also the log odds of the first."""
+    index, chances = as_column(jnp.arange(len(leads), dtype=jnp.int32), leads), jax.nn.softmax(leads, axis=0)
+    first = _draw(chances, chance)
+    rest = jnp.where(index == first[None], -jnp.inf, leads)
+    # Where the number fell within the first option's share is uniform again.
+    below, own = jnp.sum(jnp.where(index < first[None], chances, 0), axis=0), take(chances, first[None])[0]
+    second = _draw(jax.nn.softmax(rest, axis=0), (chance - below) / own)
+    return jnp.stack([first, second]), take(leads, first[None])[0] - jax.nn.logsumexp(rest, axis=0)
+
+
+def shortlist(problem: Problem, search: Search, found: Envelope, lot: Lot | None) -> Shortlist:
+    extra = search.extra(found)
+    if lot is None or not has_many_levels(problem):
+        return Shortlist(jnp.concatenate(finalists(problem, found, extra)), None)
+    values, bandwidth = lax.stop_gradient((found.value[0] + extra, lot.bandwidth))
+    values = stage(jnp.where(values > _RULED_OUT, values, _RULED_OUT))
+    scale = take(search.scale(found), lax.argmax(values, 0, jnp.int32)[None])[0]
+    leads = (values - values.max(axis=0)[None]) / (bandwidth * scale + tiny(scale))[None]
+    options, lead = _draw_two(stage(jnp.maximum(leads, _RULED_OUT)), lot.chance)
+    labels = remember(take(labels_of(problem, found.segment[0]), options), problem)
+    lead, scale = checkpoint_name((lead, scale), SEARCH_RESULT)
+    return Shortlist(labels, Drawn(lead, scale, bandwidth > 0))
+
+
+def decide(
+    policy: Policy, states: States, mu: Values, tastes: Array | None = None, lot: Lot | None = None
+) -> tuple[list[Candidate], Drawn | None]:
+    """Each household's option and, if there is one, a rival."""
+    if tastes is None:
+        tastes = jnp.zeros((policy.problem.options, len(mu)))
+    search = prepare_search(policy, states, mu, tastes)
+    listed = shortlist(policy.problem, search, search.best_at(search.resources), lot)
+    look = look_closely(policy, states, mu, tastes, listed.labels)
+    both = look.candidates(look.best_savings())
+    return listed.ranked(both, both.plan.value), listed.drawn
