@@ -31,7 +31,6 @@ Values = Float[Array, "*points"]
 
 # Reverse mode keeps what carries this name and recomputes the rest.
 SEARCH_RESULT, BEST_VALUE = "search", "value"
-_FEW_LEVELS = 3
 
 
 def recomputed(step: Callable, keep: tuple[str, ...] = (SEARCH_RESULT,)) -> Callable:
@@ -99,14 +98,6 @@ def remember(labels: Array, problem: Problem) -> Array:
     """Mark labels as worth keeping for reverse mode, in the smallest type that holds them."""
     small = np.min_scalar_type(problem.options * (len(problem.savings) + 1))
     return checkpoint_name(labels.astype(small), SEARCH_RESULT).astype(jnp.int32)
-
-
-def has_many_levels(problem: Problem) -> bool:
-    """Then a third option often lies within a bandwidth of the best, as among hours of work.
-
-    A kernel in the gap of the best two is cut off where the third takes over, so derivatives weigh all.
-    """
-    return any(len(levels) > _FEW_LEVELS for levels in problem.choices.values())
 
 
 def finalists(problem: Problem, found: Envelope, extra: Float[Array, "options points"]) -> list[Array]:

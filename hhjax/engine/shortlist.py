@@ -1,6 +1,7 @@
 """Which two of a simulated household's options get a close look, and which of them it takes.
 
-Those are the best two. But among many levels, a wavering household draws both by a logit over all options.
+Those are the best two, unless it wavers among more. A kernel in their gap would then be cut off where a third
+takes over, as among fine levels of hours, or beside a choice that hardly matters. So a logit draws both.
 """
 
 from typing import NamedTuple, TypeVar
@@ -12,7 +13,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from hhjax.engine.chances import category
-from hhjax.engine.decision import SEARCH_RESULT, finalists, has_many_levels, labels_of, remember
+from hhjax.engine.decision import SEARCH_RESULT, finalists, labels_of, remember
 from hhjax.engine.policy import ByOption, Candidate, Policy, Search, Values, look_closely, prepare_search
 from hhjax.engine.problem import Problem, States
 from hhjax.household.segments import Envelope
@@ -72,7 +73,7 @@ def _draw_two(leads: ByOption, chance: Values) -> tuple[Int[Array, "2 households
 
 def shortlist(problem: Problem, search: Search, found: Envelope, lot: Lot | None) -> Shortlist:
     extra = search.extra(found)
-    if lot is None or not has_many_levels(problem):
+    if lot is None or problem.options <= 2:
         return Shortlist(jnp.concatenate(finalists(problem, found, extra)), None)
     values, bandwidth = lax.stop_gradient((found.value[0] + extra, lot.bandwidth))
     values = stage(jnp.where(values > _RULED_OUT, values, _RULED_OUT))

@@ -35,11 +35,15 @@ def choose(values: Options, taste_shock: ArrayLike = 0.0) -> Choice:
 
 
 def best_two(options: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The labels of the best option and the runner-up, from each option's value and label."""
+    """The labels of the best option and the runner-up, from each option's value and label.
+
+    An exact tie with the best ranks last. A choice that does not matter would else hide one that does.
+    """
 
     def best(pairs: list[tuple[Array, Array]]) -> Array:
         keep = lambda a, b: (jnp.where(b[0] > a[0], b[0], a[0]), jnp.where(b[0] > a[0], b[1], a[1]))
         return reduce(keep, pairs)[1]
 
-    first = stage(best(options))
-    return first, stage(best([(jnp.where(k == first, -jnp.inf, v), k) for v, k in options]))
+    first, top = stage(best(options)), reduce(jnp.maximum, [value for value, _ in options])
+    untied = [(jnp.where(v == top, jnp.finfo(v.dtype).min, v), k) for v, k in options]
+    return first, stage(best([(jnp.where(k == first, -jnp.inf, v), k) for v, k in untied]))
