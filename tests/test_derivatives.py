@@ -192,7 +192,8 @@ class Worker(hhjax.Model):
         return {"earnings": panel.mean(panel["earnings"], where=works), "employment": panel.mean(works)}
 
 
-@pytest.mark.parametrize("mode", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_mean_over_those_who_choose_does_not_count_their_jump_twice(mode):
     """Earnings and the condition jump together, and the mean is the wage whoever works."""
     at = lambda x: (hhjax.moments(Worker(wage=x[0], effort=x[1]), n=400_000),) * 2

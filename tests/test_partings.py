@@ -126,6 +126,7 @@ class Unequal(hhjax.Model):
         return hhjax.Economy(periods=1, discount=1.0, household=couple, marriage=marriage, initial=initial)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("top", "parts"), [(0.6, True), (0.95, False)])
 def test_a_divorce_for_want_of_nodes_of_mu_is_off_the_grid(top, parts):
     panel = hhjax.simulate(hhjax.solve(Unequal(top=top)), n=2)

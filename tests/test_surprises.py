@@ -119,6 +119,7 @@ def pair():
     return hhjax.solve(Pair())
 
 
+@pytest.mark.slow
 def test_each_single_lives_up_to_a_value_that_grows_at_its_own_rate():
     solution = hhjax.solve(Pair(married=0.0))
     panel = hhjax.simulate(solution, n=N)

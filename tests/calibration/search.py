@@ -64,6 +64,7 @@ def test_standard_errors_rest_on_the_models_own_grids_and_not_the_coarse_ones(ta
     assert_allclose(se, np.sqrt(np.diag(np.linalg.inv(G.T @ W @ G))), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_optax_optimiser_reaches_the_same_point(targets):
     fit = calibrate(targets, TRUTH.replace(beta=0.85), ["beta"], optimiser=optax.adam(0.01), max_steps=500)
     assert fit.converged
@@ -106,6 +107,7 @@ def test_a_start_that_cannot_be_solved_leaves_the_others_to_run(targets):
         calibrate(targets, edgy, starts=[{"beta": 0.99}, {"beta": 0.98}])
 
 
+@pytest.mark.slow
 def test_single_ages_of_a_parameter_can_be_free(tmp_path):
     truth = TRUTH.replace(beta=np.linspace(0.9, 0.97, 8))
     start, free = (
