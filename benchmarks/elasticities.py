@@ -85,7 +85,7 @@ def at_the_centre():
     print(f"Compiling took {first - again:.0f} s")
     print(wide.round(2).to_string(), smoothed.round(2).to_string(), sep="\n\n", flush=True)
     narrow = differences(NARROW)
-    others = {x: autodiff(hhjax.Smoothing(choice=x * hhjax.Smoothing().choice)) for x in (0.5, 2)}
+    others = {x: autodiff(hhjax.Smoothing(choice=x * hhjax.Smoothing().choice)) for x in (0.7, 1.4)}
     for step, reference, other in ((WIDE, wide, narrow), (NARROW, narrow, wide)):
         print(f"Against differences of {step:.0%}:")
         compare("smoothed", smoothed, reference)
