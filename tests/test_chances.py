@@ -126,3 +126,23 @@ def test_a_shock_to_a_markov_state_can_be_traced():
     solution = hhjax.solve(BY_AGE)
     jobless = lambda x: experiments.surprise(solution, 1, shock={"jobless": x}, n=100)["jobless"][:, 1].mean()
     assert jax.jvp(jobless, (1.0,), (1.0,)) == (1, 0)
+
+
+class Graded(hhjax.Model):
+    """Thirds rounded to three decimals sum to 0.999, and the fourth grade is never reached."""
+
+    def declare(self):
+        household = hhjax.Household(
+            assets=hhjax.Assets("A", np.linspace(0, 2, 5), resources=lambda A: A + 1),
+            states={"grade": hhjax.Markov([0, 1, 2, 3], lambda: [0.333, 0.333, 0.333, 0.0])},
+            utility=lambda C: jnp.log(C),
+            consumption_range=(0.1, 10),
+        )
+        initial = lambda draw: {"A": 0.0, "grade": 0}
+        return hhjax.Economy(periods=3, discount=0.95, household=household, initial=initial)
+
+
+def test_rounded_chances_never_draw_a_value_that_has_none():
+    grades = hhjax.simulate(hhjax.solve(Graded()), n=20_000)["grade"][:, 1:]
+    assert grades.max() == 2
+    assert_allclose(grades.mean(), 1, atol=0.02)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from hhjax.errors import InputError
+from hhjax.numerics.interpolation import as_column
 from hhjax.numerics.smoothing import score
 
 Values = Float[Array, "*points"]
@@ -32,8 +33,10 @@ def not_probabilities(chances: Sequence[Array]) -> Array:
 
 
 def category(chances: Float[Array, "values *points"], uniform: Values) -> Int[Array, "*points"]:
-    """The index that a uniform number draws."""
-    return jnp.sum(jnp.cumsum(chances, axis=0)[:-1] <= uniform[None], axis=0, dtype=jnp.int32)
+    """The index that a uniform number draws. It has a chance, even if their sum is rounded down."""
+    index = as_column(jnp.arange(len(chances), dtype=jnp.int32), chances)
+    passed = jnp.sum(jnp.cumsum(chances, axis=0)[:-1] <= uniform[None], axis=0, dtype=jnp.int32)
+    return jnp.max(jnp.where((chances > 0) & (index <= passed[None]), index, 0), axis=0)
 
 
 def weight_of(chances: Sequence[Array], drawn: Values) -> Values:

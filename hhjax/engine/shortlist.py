@@ -54,20 +54,14 @@ class Shortlist(NamedTuple):
         return stage([in_place(k) for k in range(len(value))])
 
 
-def _draw(chances: ByOption, uniform: Values) -> Int[Array, " households"]:
-    """Never an option that is ruled out, which the rounding of a sum could else let in."""
-    index = stage(category(chances, uniform))
-    return stage(jnp.where(take(chances, index[None])[0] > 0, index, lax.argmax(chances, 0, jnp.int32)))
-
-
 def _draw_two(leads: ByOption, chance: Values) -> tuple[Int[Array, "2 households"], Values]:
     """By a logit, one option and one of the rest. Also the log odds of the first."""
     index, chances = as_column(jnp.arange(len(leads), dtype=jnp.int32), leads), jax.nn.softmax(leads, axis=0)
-    first = _draw(chances, chance)
+    first = stage(category(chances, chance))
     rest = jnp.where(index == first[None], -jnp.inf, leads)
     # Where the number fell within the first option's share is uniform again.
     below, own = jnp.sum(jnp.where(index < first[None], chances, 0), axis=0), take(chances, first[None])[0]
-    second = _draw(jax.nn.softmax(rest, axis=0), (chance - below) / own)
+    second = stage(category(jax.nn.softmax(rest, axis=0), jnp.maximum(chance - below, 0) / own))
     return jnp.stack([first, second]), take(leads, first[None])[0] - jax.nn.logsumexp(rest, axis=0)
 
 
