@@ -21,7 +21,8 @@ class Smoothing(eqx.Module):
 
     Attributes:
         choice: For discrete choices, as the value of this share of a period's consumption. Savings that
-            jump between two plans count within about three times that share.
+            jump between two plans count within about three times that share. Among more than three
+            levels it is at most a hundredth of the gap between the best and the worst.
         divorce: For marrying and divorcing, in the same unit.
         quantile: The share of observations on either side that the derivative of a quantile or
             a `share_below` sees. It narrows in the outer tenths of a distribution.

@@ -85,6 +85,63 @@ def test_a_choice_that_hardly_matters_does_not_hide_one_that_does():
     assert_allclose([slope(0.7, cost) for cost in (0.0, 0.001, 0.01, 1.0)], exact, rtol=0.03)
 
 
+SHARES = np.linspace(0, 1, 6)
+
+
+class Investor(hhjax.Model):
+    """All shares are within a bandwidth of the best, beside a choice of work that matters far more."""
+
+    premium: float = 0.02
+    phi: float = 0.1
+
+    def declare(self):
+        def resources(A, held, boom, work):
+            return A * (1 + held * (self.premium + 0.2 * boom)) + 0.5 + 0.3 * work
+
+        household = hhjax.Household(
+            assets=hhjax.Assets("A", 6 * jnp.linspace(0, 1, 80) ** 2, resources=resources),
+            choices={"work": [0, 1], "share": SHARES},
+            states={
+                "held": hhjax.Markov(SHARES, lambda share: [1.0 * (share == x) for x in SHARES]),
+                "boom": hhjax.Markov([-1, 1], [[0.5, 0.5]] * 2),
+            },
+            utility=lambda C: -1 / C,
+            bonus=lambda t, work: -work * jnp.where(t == 0, self.phi, 100),
+            consumption_range=(0.1, 10),
+        )
+        initial = lambda draw: {"A": 0.6 + 4 * draw.uniform(), "held": 0, "boom": 1}
+        return hhjax.Economy(periods=2, discount=1.0, household=household, initial=initial)
+
+    def moments(self, panel):
+        return {name: panel.mean(panel[name], where=panel["t"] == 0) for name in ("share", "work")}
+
+
+def invested(premium, phi):
+    """The mean share and the employment of the first period."""
+    savings, cash = np.linspace(0, 3, 3000), np.linspace(1.1, 5.1, 3000)
+    returns = 1 + SHARES[:, None, None] * (premium + np.array([[-0.2], [0.2]]))
+    ahead = np.mean(-1 / (savings * returns + 0.5), axis=1)
+    C = cash[:, None] + np.array([0, 0.3])[:, None, None] - savings
+    values = -1 / np.maximum(C, 1e-9) + ahead.max(axis=0)
+    works = values[1].max(axis=1) - phi > values[0].max(axis=1)
+    saved = np.where(works, *values.argmax(axis=2)[::-1])
+    return np.array([SHARES[ahead.argmax(axis=0)[saved]].mean(), works.mean()])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("mode", "twins"), [(jax.jacfwd, None), (jax.jacrev, False)])
+def test_a_choice_whose_levels_are_all_close_gets_a_narrower_kernel(mode, twins):
+    def moments(x, seed):
+        found = hhjax.moments(Investor(*x), n=8000, seed=seed, smoothing=hhjax.Smoothing(twins=twins))
+        return jnp.stack([found["share"], found["work"]])
+
+    # The share's slope swings between 8 and 35, so this takes its mean from one calm stretch to the next.
+    jacobian, premiums = jax.jit(mode(moments)), np.arange(0.0235, 0.035, 0.001)
+    slopes = np.mean([jacobian(jnp.array([p, 0.1]), seed) for seed, p in enumerate(premiums)], axis=0)
+    assert_allclose(slopes[0, 0], (invested(0.035, 0.1) - invested(0.023, 0.1))[0] / 0.012, rtol=0.05)
+    assert_allclose(slopes[1, 1], (invested(0.029, 0.105) - invested(0.029, 0.095))[1] / 0.01, rtol=0.05)
+
+
 class Couple(hhjax.Model):
     """She bears the hours, and both consume what they bring."""
 

@@ -18,6 +18,9 @@ from hhjax.numerics.kinks import with_kinks
 # States by name. A Markov state is held as the index of its value.
 States = dict[str, Array]
 
+# Among more, a third is often within a bandwidth of the best two, so derivatives weigh them all.
+_FEW_LEVELS = 3
+
 
 def cell_shape(economy: Economy) -> tuple[int, ...]:
     """A cell is one combination of types. Cells never interact, so each is solved alone."""
@@ -87,6 +90,7 @@ class Problem:
         self.fixed = {"t": period.t, **{own: period.types[name] for own, name in self.type_names.items()}}
         self.choices = {name: jnp.asarray(values, float) for name, values in household.choices.items()}
         self.options = math.prod(len(values) for values in self.choices.values())
+        self.fine_choices = [name for name, values in self.choices.items() if len(values) > _FEW_LEVELS]
         self.uses = [*household.spending, *(use for group in household.endowments for use in group)]
         self.utilities = ["u_w", "u_m"] if self.members == 2 else ["u"]
         self.markov = {k: s for k, s in household.states.items() if isinstance(s, Markov)}

@@ -24,6 +24,9 @@ from hhjax.numerics.staging import stage
 Finalists = TypeVar("Finalists")
 
 _RULED_OUT = -1e30
+# The fewest bandwidths between the best and the worst level of a fine choice, so that a logit keeps to about
+# a twentieth of its range. And the most that its kernel narrows for that, as rounding would else fill it.
+_SPAN, _MOST_NARROWING = 100, 1000
 
 
 class Lot(NamedTuple):
@@ -65,6 +68,31 @@ def _draw_two(leads: ByOption, chance: Values) -> tuple[Int[Array, "2 households
     return jnp.stack([first, second]), take(leads, first[None])[0] - jax.nn.logsumexp(rest, axis=0)
 
 
+def _narrowing(problem: Problem, leads: ByOption) -> tuple[ByOption, dict[str, ByOption]]:
+    """Set apart the levels of any fine choice that are all close in value, as shares in a portfolio are.
+
+    Returns the new `leads`, and by choice how many times narrower its kernel then is at each option.
+    """
+    grid = leads.reshape(*(len(levels) for levels in problem.choices.values()), -1)
+    narrowed, factors = grid, {}
+    for axis, name in enumerate(problem.choices):
+        if name in problem.fine_choices:
+            losses = jnp.where(grid > _RULED_OUT, grid.max(axis, keepdims=True) - grid, 0)
+            span = jnp.clip(losses.max(axis, keepdims=True), _SPAN / _MOST_NARROWING, _SPAN)
+            narrowed -= (_SPAN / span - 1) * losses
+            factors[name] = jnp.broadcast_to(_SPAN / span, grid.shape).reshape(leads.shape)
+    return narrowed.reshape(leads.shape), factors
+
+
+def _between(problem: Problem, options: Int[Array, "2 households"], factors: dict[str, ByOption]) -> Values:
+    """The factor for two options: that of the widest kernel among the choices in which they differ."""
+    least = jnp.full(options.shape[1:], _MOST_NARROWING, float)
+    for name, (first, second) in problem.choice_indices(options).items():
+        own = take(factors[name], options).mean(axis=0) if name in factors else 1
+        least = jnp.where(first == second, least, jnp.minimum(least, own))
+    return least
+
+
 def shortlist(problem: Problem, search: Search, found: Envelope, lot: Lot | None) -> Shortlist:
     extra = search.extra(found)
     if lot is None or problem.options <= 2:
@@ -73,7 +101,11 @@ def shortlist(problem: Problem, search: Search, found: Envelope, lot: Lot | None
     values = stage(jnp.where(values > _RULED_OUT, values, _RULED_OUT))
     scale = take(search.scale(found), lax.argmax(values, 0, jnp.int32)[None])[0]
     leads = (values - values.max(axis=0)[None]) / (bandwidth * scale + tiny(scale))[None]
-    options, lead = _draw_two(stage(jnp.maximum(leads, _RULED_OUT)), lot.chance)
+    leads = jnp.where(values > _RULED_OUT, jnp.maximum(leads, _RULED_OUT), _RULED_OUT)
+    leads, factors = _narrowing(problem, leads)
+    options, lead = _draw_two(stage(leads), lot.chance)
+    if factors:
+        scale /= _between(problem, options, factors)
     labels = remember(take(labels_of(problem, found.segment[0]), options), problem)
     lead, scale = checkpoint_name((lead, scale), SEARCH_RESULT)
     return Shortlist(labels, Drawn(lead, scale, bandwidth > 0))

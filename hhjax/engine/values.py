@@ -33,8 +33,6 @@ from hhjax.numerics.staging import block_elements, map_blocks, stage
 
 # The household's objective and, for a couple, her value less his. The first alone guides choices.
 Channels = list[Float[Array, "mu *states"]]
-# Among more, a third is often within a bandwidth of the best, and derivatives pay for a close look at all.
-_FEW_LEVELS = 3
 
 
 def as_channels(mu: Array, each: list[Array]) -> Channels:
@@ -169,7 +167,7 @@ def _solve_block(
     if not runner_up or problem.members == 1 or bandwidth is None:
         return values
     # The couple is indifferent where it switches option, but each spouse's value jumps.
-    if any(len(levels) > _FEW_LEVELS for levels in problem.choices.values()):
+    if problem.fine_choices:
         every, _ = look_closely(every_option(), moving=False)
         values[1] = switch_among(values[1], every[1], every[0] - values[0][None], (bandwidth * scale)[None])
     else:
