@@ -58,6 +58,10 @@ def test_slopes_do_not_shrink_with_the_steps_between_levels(mode, twins):
     assert_allclose(jax.jit(mode(moments))(jnp.ones(2)).T, differences, rtol=0.05)
 
 
+# They work below assets of 1 / (exp(phi) - 1) - 0.2, here and in Offered.
+WORK_SLOPE = -0.5 * np.exp(0.7) / np.expm1(0.7) ** 2
+
+
 class Idler(hhjax.Model):
     phi: float = 0.7
     cost: float = 0.0
@@ -80,9 +84,33 @@ class Idler(hhjax.Model):
 @pytest.mark.slow
 def test_a_choice_that_hardly_matters_does_not_hide_one_that_does():
     slope = jax.jit(jax.jacfwd(lambda phi, cost: hhjax.moments(Idler(phi, cost), n=100_000)["work"]))
-    # They work below assets of 1 / (exp(phi) - 1) - 0.2.
-    exact = -0.5 * np.exp(0.7) / np.expm1(0.7) ** 2
-    assert_allclose([slope(0.7, cost) for cost in (0.0, 0.001, 0.01, 1.0)], exact, rtol=0.03)
+    assert_allclose([slope(0.7, cost) for cost in (0.0, 0.001, 0.01, 1.0)], WORK_SLOPE, rtol=0.03)
+
+
+class Offered(hhjax.Model):
+    """Of five levels of hours, only none and full time are open."""
+
+    phi: float = 0.7
+
+    def declare(self):
+        household = hhjax.Household(
+            assets=hhjax.Assets("A", jnp.linspace(0, 2, 5), resources=lambda A, hours: A + 0.2 + hours),
+            choices={"hours": np.linspace(0, 1, 5)},
+            utility=lambda C: jnp.log(C),
+            bonus=lambda hours: jnp.where(hours % 1 == 0, -self.phi * hours, -jnp.inf),
+            consumption_range=(0.1, 5),
+        )
+        initial = lambda draw: {"A": 2 * draw.uniform()}
+        return hhjax.Economy(periods=1, discount=1.0, household=household, initial=initial)
+
+    def moments(self, panel):
+        return {"hours": panel.mean(panel["hours"])}
+
+
+@pytest.mark.slow
+def test_two_open_levels_among_many_keep_their_kernel():
+    slope = jax.jit(jax.jacfwd(lambda phi, seed: hhjax.moments(Offered(phi), n=100_000, seed=seed)["hours"]))
+    assert_allclose([slope(0.7, seed) for seed in range(3)], WORK_SLOPE, rtol=0.05)
 
 
 SHARES = np.linspace(0, 1, 6)

@@ -74,11 +74,13 @@ def _narrowing(problem: Problem, leads: ByOption) -> tuple[ByOption, dict[str, B
     Returns the new `leads`, and by choice how many times narrower its kernel then is at each option.
     """
     grid = leads.reshape(*(len(levels) for levels in problem.choices.values()), -1)
-    narrowed, factors = grid, {}
+    narrowed, factors, is_open = grid, {}, grid > _RULED_OUT
     for axis, name in enumerate(problem.choices):
         if name in problem.fine_choices:
-            losses = jnp.where(grid > _RULED_OUT, grid.max(axis, keepdims=True) - grid, 0)
+            losses = jnp.where(is_open, grid.max(axis, keepdims=True) - grid, 0)
             span = jnp.clip(losses.max(axis, keepdims=True), _SPAN / _MOST_NARROWING, _SPAN)
+            # Between just two, the span is their gap, and would narrow the kernel as fast as that closes.
+            span = jnp.where(is_open.sum(axis, keepdims=True) > 2, span, _SPAN)
             narrowed -= (_SPAN / span - 1) * losses
             factors[name] = jnp.broadcast_to(_SPAN / span, grid.shape).reshape(leads.shape)
     return narrowed.reshape(leads.shape), factors
