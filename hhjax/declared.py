@@ -44,6 +44,7 @@ from hhjax.engine.problem import Period, cell_shape
 from hhjax.engine.ranges import warn_of_formulas_out_of_range
 from hhjax.engine.records import Record
 from hhjax.engine.standing import Lives
+from hhjax.engine.steepness import warn_of_steep_states
 from hhjax.engine.tables import Tables
 from hhjax.engine.twins import has_twins
 from hhjax.errors import InputError, unknown
@@ -78,6 +79,7 @@ class Engine(Solver):
             _check_same(model, smoothing, method=astuple(method))
         check_memory(model, keep_all_cells=True)
         warn_of_formulas_out_of_range(model)
+        warn_of_steep_states(model)
         with progress_bar(progress, "Solving", slots_here(len(cell_of_slot(outline(model).cells))), "type"):
             code = partial(declaration_text, model)
             tables, ahead = run_on_tables(
@@ -162,6 +164,7 @@ class Engine(Solver):
         if spans_processes(population.seating.devices):
             _check_same(model, smoothing, method=astuple(method), **_sampled(population, key))
         warn_of_formulas_out_of_range(model)
+        warn_of_steep_states(model)
         slots = slots_here(len(population.seating.members))
         with progress_bar(progress, "Solving and simulating", slots, "type"):
             rest, code = (

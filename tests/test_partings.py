@@ -111,6 +111,45 @@ def test_a_match_quality_without_a_resolution_is_named():
         hhjax.solve(Public(resolution=0))
 
 
+class TwoShocks(hhjax.Model):
+    """The couple's wage has a resolution too."""
+
+    love_first: bool = False
+    resolution: int = 60
+
+    def declare(self):
+        walk = lambda count: hhjax.Continuous(
+            jnp.linspace(-1, 1, 5), shock=lambda x, z: x + 0.2 * z, resolution=count or None
+        )
+        states = [("wage", walk(20)), ("love", walk(self.resolution))][:: -1 if self.love_first else 1]
+        assets = hhjax.Assets("A", jnp.linspace(0, 2, 5), resources=lambda A, wage: A + 2 + wage / 10)
+        couple = hhjax.Household(
+            assets=assets,
+            states=dict(states),
+            utility=lambda C: jnp.log(C / 2),
+            bonus=lambda love: love,
+            consumption_range=(0.1, 10),
+        )
+        single = household(1.0, 5, utility=lambda C: jnp.log(C))
+        marriage = hhjax.Marriage(single_w=single, single_m=single, mu=[0, 0.5, 1])
+        initial = lambda draw: {"A": 0, "love": 0, "wage": 0}
+        return hhjax.Economy(periods=2, discount=1.0, household=couple, marriage=marriage, initial=initial)
+
+
+def test_another_states_resolution_does_not_stand_in_for_that_of_the_match():
+    with pytest.raises(RuntimeWarning, match=r"value in love.* resolution"):
+        hhjax.solve(TwoShocks(resolution=0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("love_first", [False, True])
+def test_the_match_is_resolved_wherever_it_stands_among_the_states(love_first):
+    solution = hhjax.solve(TwoShocks(love_first=love_first))
+    found = solution.at(t=0, status="married", A=0.0, love=0.0, wage=0.0, mu=0.5)["V"]
+    # A marriage is worth its love, which they keep if it is positive.
+    assert_allclose(found, kept(0, 0, 0.2), rtol=0.02)
+
+
 class Unequal(hhjax.Model):
     """She needs a weight of 0.75, and he can give her 0.9."""
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from hhjax.declaration.formulas import evaluate, per_member
+from hhjax.declaration.formulas import arguments, evaluate, per_member
 from hhjax.engine.marriage import marriage_of
 from hhjax.engine.problem import Period, Problem
 from hhjax.household.bargaining import surpluses_kept, windfalls
@@ -37,8 +37,9 @@ def rule(period: Period, resolution: int | None = None) -> Rule:
 
 
 def resolved_state(problem: Problem) -> str | None:
-    """The state on whose finer grid a couple bargains."""
-    return next((k for k, s in problem.shocked().items() if s.resolution and problem.members == 2), None)
+    """The state on whose finer grid a couple bargains. Of several, the first that its bonus reads."""
+    names = [k for k, s in problem.shocked().items() if s.resolution and problem.members == 2]
+    return min(names, key=lambda name: name not in arguments(problem.household.bonus), default=None)
 
 
 def _shock_matrix(problem: Problem, name: str, nodes: Array) -> Array:

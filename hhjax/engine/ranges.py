@@ -101,14 +101,15 @@ def _complaints(
 def _of_match_quality(model: Model) -> list[str]:
     couple = Period(model, 0, 0).main
     marriage = couple.period.economy.marriage
-    if not marriage or marriage.commitment == "full" or resolved_state(couple) or model.grids["quadrature"]:
+    qualities = [name for name in couple.shocked() if name in arguments(couple.household.bonus)]
+    is_resolved = resolved_state(couple) in qualities or model.grids["quadrature"]
+    if not marriage or marriage.commitment == "full" or is_resolved:
         return []
     return [
         f"A divorce bends the couple's value in {name}, and the few nodes of its shock misjudge that on any "
         "grid. Give it a resolution, such as 60."
-        for name in couple.shocked()
-        if name in arguments(couple.household.bonus)
-    ][:1]
+        for name in qualities[:1]
+    ]
 
 
 def warn_of_formulas_out_of_range(model: Model) -> None:
