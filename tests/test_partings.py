@@ -170,3 +170,34 @@ class Unequal(hhjax.Model):
 def test_a_divorce_for_want_of_nodes_of_mu_is_off_the_grid(top, parts):
     panel = hhjax.simulate(hhjax.solve(Unequal(top=top)), n=2)
     assert panel["divorce"].mean() == panel.off_grid == parts
+
+
+class OneJob(hhjax.Model):
+    """She holds the job below a weight of 0.9 / 1.9 and he above, and only that switch can content her."""
+
+    tastes: bool = False
+
+    def declare(self):
+        earned = lambda A, h_w, h_m: A + 0.6 + 1.4 * jnp.maximum(h_w, h_m)
+        couple = hhjax.Household(
+            assets=hhjax.Assets("A", jnp.linspace(0, 1, 4), resources=earned),
+            choices={"h_w": [0, 1], "h_m": [0, 1]},
+            spending=("c_w", "c_m"),
+            utility=lambda c_w, c_m: (jnp.log(c_w), jnp.log(c_m)),
+            bonus=lambda h_w, h_m: (0.85 - h_w, 0.85 - 0.9 * h_m),
+            taste_shock=0.02 if self.tastes else None,
+            consumption_range=(0.05, 10),
+        )
+        hers, his = (household(y, 4, utility=lambda C: jnp.log(C)) for y in (1.2, 0.8))
+        marriage = hhjax.Marriage(single_w=hers, single_m=his, mu=jnp.linspace(0.1, 0.86, 161))
+        initial = lambda draw: {"A": 0, "mu": 0.3}
+        return hhjax.Economy(periods=1, discount=1.0, household=couple, marriage=marriage, initial=initial)
+
+
+@pytest.mark.slow
+def test_bargains_at_a_switch_of_the_couples_choice_are_named_and_tastes_mend_them():
+    with pytest.raises(RuntimeWarning, match=r"discrete choice switches.* taste_shock"):
+        hhjax.simulate(hhjax.solve(OneJob()), n=10)
+    panel = hhjax.simulate(hhjax.solve(OneJob(tastes=True)), n=20_000)
+    # She is left with her outside option.
+    assert_allclose(panel["u_w"].mean(), np.log(1.2), atol=0.015)

@@ -1,5 +1,6 @@
 """Turning the flags of compiled code into errors that say where things went wrong."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from hhjax.declaration.model import Model
 from hhjax.engine.doubts import advice_on_pole, warn_of_doubts
 from hhjax.engine.flatness import REMEDY, are_too_many
 from hhjax.engine.problem import Period, Problem
-from hhjax.engine.records import BAD_CHANCE, IN_DEBT, NOT_FINITE, TOO_FLAT, TOO_RICH
+from hhjax.engine.records import BAD_CHANCE, IN_DEBT, NOT_FINITE, ON_A_JUMP, TOO_FLAT, TOO_RICH
 from hhjax.engine.tables import Tables, row_conditions
 from hhjax.errors import InputError, NumericalError
 from hhjax.household.inverse import LARGEST_SOUND_C
@@ -22,6 +23,8 @@ from hhjax.numerics.tracing import known
 
 PAST_THE_CAP = f"over {LARGEST_SOUND_C:g}, the most that the engine holds"
 LARGER_UNITS = "Measure money in larger units, or check that resources do not explode"
+# In small models, the shares who take an option were off by about a fifth of the share of such rows.
+_MOST_ON_A_JUMP = 0.03
 
 
 def _listed(values: Mapping[str, Any]) -> str:
@@ -125,6 +128,14 @@ def check_flags(flags: Array, states: Mapping[str, Array]) -> None:
             where = known({name: x[household, t] for name, x in states.items()})
             at = f" at {_listed(where)}" if where else ""
             raise NumericalError(f"In period {t}, household {household}{at} {complaint}.")
+    if np.mean(found & ON_A_JUMP > 0) > _MOST_ON_A_JUMP:
+        warnings.warn(
+            f"In over {_MOST_ON_A_JUMP:.0%} of the rows, a couple bargains to a weight at which its discrete "
+            "choice switches. Which option it then takes depends on where the nodes of mu lie, however many "
+            "there are. Give the couple a taste_shock.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
 
 
 @jax.jit

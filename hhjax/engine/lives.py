@@ -184,7 +184,7 @@ def settle(
         columns |= standing.events(None if smoothing is None else smoothing.divorce * turn.scale)
         columns["mu"], married = jnp.where(together | both, lives.mu, 0), columns["married"]
         apart = after_divorce(period, lives.states[main.status])
-        flags |= OFF_GRID * standing.cramped
+        flags |= standing.flags
         may_part = marriage_of(period).commitment != "full"
         for sex, single in singles_of(period).items():
             turn = turns[single.status]
@@ -204,7 +204,7 @@ def settle(
     alive = lives.alive & (draws[SURVIVAL] < survival)
     fate = jnp.where(alive, score(survival), jnp.where(lives.alive, score(1 - survival), 1))
     chosen = jax.tree.map(lambda x: x.astype(jnp.float32), chosen)
-    flags = jnp.where(lives.alive, flags, DEAD).astype(jnp.int8)
+    flags = jnp.where(lives.alive, flags, DEAD).astype(jnp.uint8)
     record = Record(columns, chosen, lives.likelihood, flags, lives.household + 1)
     states = {status: turn.next_states for status, turn in turns.items()}
     likelihood = lives.likelihood * moves * fate

@@ -17,7 +17,7 @@ from hhjax.numerics.tracing import is_traced
 Values = Float[Array, "*rows"]
 
 # Bits of a record's flags.
-NOT_FINITE, IN_DEBT, OFF_GRID, TOO_FLAT, TOO_RICH, DEAD, BAD_CHANCE = 1, 2, 4, 8, 16, 32, 64
+NOT_FINITE, IN_DEBT, OFF_GRID, TOO_FLAT, TOO_RICH, DEAD, BAD_CHANCE, ON_A_JUMP = (1 << k for k in range(8))
 # One row with any of these spoils a simulation.
 FATAL = NOT_FINITE | IN_DEBT | TOO_RICH | BAD_CHANCE
 
@@ -181,4 +181,4 @@ def unsafe_to_compare(period: Period, twins: bool) -> dict[str, bool]:
 def blank_record(period: Period, shape: tuple[int, ...]) -> Record:
     columns = {name: jnp.zeros(shape) for name in column_names(period)}
     chosen = {name: [jnp.zeros(shape, jnp.float32)] * len(x) for name, x in choice_columns(period).items()}
-    return Record(columns, chosen, jnp.zeros(shape), jnp.zeros(shape, jnp.int8), jnp.zeros(shape, jnp.int32))
+    return Record(columns, chosen, jnp.zeros(shape), jnp.zeros(shape, jnp.uint8), jnp.zeros(shape, jnp.int32))

@@ -15,8 +15,8 @@ from hhjax.engine.marriage import after_divorce, marriage_of, over_divorce, surp
 from hhjax.engine.meeting import chance_of_meeting, court, meeting_of
 from hhjax.engine.population import Start
 from hhjax.engine.problem import Period, States
-from hhjax.engine.records import growth_columns
-from hhjax.household.bargaining import Bargain, bargain, is_cramped
+from hhjax.engine.records import OFF_GRID, ON_A_JUMP, growth_columns
+from hhjax.household.bargaining import Bargain, bargain, is_cramped, is_on_a_jump
 from hhjax.numerics.smoothing import indicator, score
 from hhjax.numerics.staging import stage, when
 
@@ -80,8 +80,8 @@ class Standing(NamedTuple):
     """For those who came married."""
     wed: Verdict | None
     """For those who came single, in a model with meetings."""
-    cramped: Bool[Array, " households"]
-    """Whether the verdict that applies, or the weight, hangs on where the nodes of mu end."""
+    flags: Int[Array, " households"]
+    """Whether the verdict that applies, or the weight, hangs on where the nodes of mu lie."""
 
     @property
     def together(self) -> Bool[Array, " households"]:
@@ -117,8 +117,8 @@ def entering(standing: Standing | Lives) -> tuple[Lives, Bool[Array, " household
 
 def _renegotiate(
     period: Period, surplus: Array, lives: Lives, nash_at_first: bool
-) -> tuple[Bargain, Bool[Array, " households"]]:
-    """Bargaining from the weight that a couple brings, or in period 0 over whether it forms."""
+) -> tuple[Bargain, Int[Array, " households"]]:
+    """Bargaining from the weight that a couple brings, or in period 0 over whether it forms. Also flags."""
     couple, marriage = period.main, marriage_of(period)
     states = lives.states[couple.status]
     gains = surplus_at(couple, surplus, states)
@@ -128,22 +128,26 @@ def _renegotiate(
         cramped = is_cramped(couple.weights, S_w, S_m, outcome, by_nash=commitment == "none")
         return outcome, cramped & outcome.together if commitment == "mutual" else cramped
 
-    later = under(marriage.commitment, *over_divorce(period, gains, states))
-    if not nash_at_first:
-        return later
-    # A couple that fails to form pays no cost of divorce.
-    first = when(period.t == 0, lambda: under("none", gains[0], gains[1]))
-    return jax.tree.map(lambda a, b: jnp.where(period.t == 0, a, b), first, later)
+    found = under(marriage.commitment, *over_divorce(period, gains, states))
+    if nash_at_first:
+        # A couple that fails to form pays no cost of divorce.
+        first = when(period.t == 0, lambda: under("none", gains[0], gains[1]))
+        found = jax.tree.map(lambda a, b: jnp.where(period.t == 0, a, b), first, found)
+    outcome, flags = found[0], OFF_GRID * found[1]
+    if couple.options > 1 and couple.household.taste_shock is None:
+        has_moved = outcome.together & (outcome.mu != lives.mu)
+        flags |= ON_A_JUMP * (has_moved & is_on_a_jump(couple.weights, gains[0], gains[1], outcome.mu))
+    return outcome, flags
 
 
 def negotiate(period: Period, outlook: Outlook, lives: Lives, draws: Draws, nash_at_first: bool) -> Standing:
     """Couples bargain, and single women may meet a man, who then takes the row's other place."""
     assert outlook.surplus is not None
-    outcome, cramped = _renegotiate(period, outlook.surplus, lives, nash_at_first)
-    meeting, cramped = meeting_of(period), cramped & (lives.married > 0)
+    outcome, flags = _renegotiate(period, outlook.surplus, lives, nash_at_first)
+    meeting, flags = meeting_of(period), jnp.where(lives.married > 0, flags, 0).astype(jnp.uint8)
     lives, stay = lives._replace(mu=outcome.mu), Verdict(outcome.together, outcome.margin)
     if meeting is None:
-        return Standing(lives, stay, None, cramped)
+        return Standing(lives, stay, None, flags)
     hers, couple, single = lives.states["single_w"], period.main.status, lives.married <= 0
     shocks = {name: ndtri(draws[f"meeting {name}"]) for name in meeting.shocks}
     lot = lambda label, chances: category(chances, draws[f"meeting {label}"])
@@ -160,5 +164,5 @@ def negotiate(period: Period, outlook: Outlook, lives: Lives, draws: Draws, nash
         likelihood *= jnp.where(met & single, weight_of(chances, drawn), 1)
     wed = Verdict(met & new.outcome.together, jnp.where(met, new.outcome.margin, _FAR_FROM_MARRYING))
     lives = lives._replace(states=lives.states | {couple: states}, mu=mu, likelihood=likelihood)
-    cramped |= met & single & is_cramped(period.main.weights, *new.gains, new.outcome, by_nash=True)
-    return Standing(lives, stay, wed, cramped)
+    cramped = met & single & is_cramped(period.main.weights, *new.gains, new.outcome, by_nash=True)
+    return Standing(lives, stay, wed, flags | OFF_GRID * cramped)

@@ -109,7 +109,7 @@ def _keep_one(twins: list[tuple[Twin, Row]], chance: Values) -> tuple[Twin, Row,
     The last result says where that is not the first of `twins`.
     """
     (kept, row), total = twins[0], sum(twin.odds for twin, _ in twins)
-    passed, is_new = kept.odds, jnp.zeros(chance.shape, jnp.int8)
+    passed, is_new = kept.odds, jnp.zeros(chance.shape, jnp.uint8)
     for new, new_row in twins[1:]:
         taken = (chance * total >= passed) & (new.odds > 0)
         kept, row = jax.tree.map(partial(jnp.where, taken), (new, new_row), (kept, row))
@@ -156,7 +156,7 @@ def live_with_twins(
         bandwidth = smoothing.divorce * turns[period.main.status].scale
         twins.append(_born_by_verdict(standing, bandwidth, later, other.row))
     kept, row, is_new = _keep_one(twins, draws[TWIN])
-    noted = TwinRecord(row, kept.odds, kept.stake, kept.by_choice.astype(jnp.int8), is_new, record.row)
+    noted = TwinRecord(row, kept.odds, kept.stake, kept.by_choice.astype(jnp.uint8), is_new, record.row)
     return lives._replace(twin=kept), record._replace(columns=own.columns, chosen=own.chosen, twin=noted)
 
 

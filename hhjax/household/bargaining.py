@@ -180,6 +180,15 @@ def is_cramped(
     return at_top(nodes, S_w, S_m, outcome.mu) | at_top(1 - nodes[::-1], S_m[::-1], S_w[::-1], 1 - outcome.mu)
 
 
+def is_on_a_jump(nodes: Nodes, S_w: Surplus, S_m: Surplus, mu: Values) -> Bool[Array, "*batch"]:
+    """Whether the surpluses change over twice as fast in the cell of `mu` as in either cell beside it."""
+    nodes, rises = as_column(nodes, S_w), jnp.diff(S_w - S_m, axis=0)
+    slopes, holds_mu = rises / jnp.diff(nodes, axis=0), (nodes[:-1] <= mu[None]) & (mu[None] < nodes[1:])
+    # Where the weight hardly matters, the slopes are rounding.
+    counts = holds_mu & (100 * rises > jnp.abs(S_w[1:]) + jnp.abs(S_m[1:]))
+    return jnp.any(counts[1:-1] & (slopes[1:-1] > 2 * jnp.maximum(slopes[:-2], slopes[2:])), axis=0)
+
+
 def surpluses_kept(
     commitment: str, nodes: Nodes, S_w: Surplus, S_m: Surplus, power: ArrayLike, bandwidth: Array | None
 ) -> list[Surplus]:
