@@ -1,5 +1,6 @@
 """A log wage on too few nodes for the risk aversion, against the Euler equation of two periods."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -39,3 +40,14 @@ def test_the_warning_follows_risk_aversion_and_its_count_of_nodes_is_enough():
     with pytest.warns(RuntimeWarning, match=r"12\.2-fold between nodes of y\..*Give y 18 nodes"):
         assert savings(Earner(rho=5.0)) < exact / 2
     assert_allclose(1 - savings(Earner(rho=5.0).with_grids(y=18)), 1 - exact, rtol=0.005)
+
+
+class Salaried(Earner):
+    def declare(self):
+        economy = super().declare()
+        assets = replace(economy.household.assets, resources=lambda A, y: A + 1)
+        return replace(economy, household=replace(economy.household, assets=assets))
+
+
+def test_a_budget_may_name_a_state_and_not_use_it():
+    assert_allclose(hhjax.solve(Salaried(rho=5.0)).at(t=0, A=1.0, y=0.0)["savings"], 0.5, rtol=1e-3)

@@ -38,7 +38,8 @@ def _log_steps(problem: Problem, name: str) -> Float[Array, " cells"]:
     middle = lambda nodes: nodes[len(nodes) // 2]
     options = {k: jnp.arange(len(levels), dtype=jnp.int32) for k, levels in problem.choices.items()}
     held = {k: middle(problem.axis(k)) for k in problem.nodes} | {problem.asset: problem.asset_nodes[0]}
-    resources = problem.resources(held | open_grid({name: problem.nodes[name], **options}))
+    grid = open_grid({name: problem.nodes[name], **options})
+    resources = jnp.broadcast_arrays(problem.resources(held | grid), grid[name])[0]
     most = resources.reshape(len(resources), -1).max(axis=1) - problem.savings[0]
     variables = problem.variables(held | {k: middle(levels) for k, levels in options.items()})
 
@@ -47,7 +48,7 @@ def _log_steps(problem: Problem, name: str) -> Float[Array, " cells"]:
         amounts = {use: whole / len(group) for group, whole in budgets for use in group}
         return total(per_member(problem.household.utility, variables | amounts, problem.members))
 
-    C = jnp.clip(jnp.broadcast_to(most, problem.nodes[name].shape), *problem.household.consumption_range)
+    C = jnp.clip(most, *problem.household.consumption_range)
     return jnp.abs(jnp.diff(jnp.log(jax.jvp(utility, (C,), (jnp.ones_like(C),))[1])))
 
 
