@@ -26,17 +26,20 @@ def neighbour(index: Int[Array, "*points"], count: int) -> Int[Array, "*points"]
 def slope(x: tuple[Values, Values, Values], y: tuple[Values, Values, Values]) -> Values:
     """The slope at the second of three points; zero where the curve turns.
 
-    It interpolates the reciprocals of the two secants. A value function's reciprocal
-    slope is close to linear in wealth, so this beats the usual three-point rule.
+    It interpolates the reciprocals of the two secants, which gives their product over the outer one.
+    A value function's reciprocal slope is close to linear in wealth, so this beats the three-point rule.
     """
     before, after = x[1] - x[0], x[2] - x[1]
     rise, next_rise = y[1] - y[0], y[2] - y[1]
     # The secants times both widths. XLA gives a kernel of its own to any quotient that is read twice.
     left, right = rise * after, next_rise * before
-    a, b = jnp.abs(left), jnp.abs(right)
-    # One-sided rules extrapolate, and must not reach a reciprocal of zero.
-    scale = jnp.maximum(a + after / (before + after) * (b - a), 0.25 * jnp.minimum(a, b) + tiny(a))
+    outer = jnp.where(left > 0, y[2] - y[0], y[0] - y[2]) * (before * after / (before + after))
     product = jnp.where(before > 0, rise, -rise) * jnp.abs(next_rise)
+    # One-sided rules extrapolate, and must not reach a reciprocal of zero. But a first value may lie vastly
+    # below the rest, as with nothing to eat, and at a bounded slope it would spread over its whole cell.
+    least = 0.25 * jnp.minimum(jnp.abs(left), jnp.abs(right))
+    least = jnp.where((before < 0) & (outer > 0), jnp.minimum(least, jnp.abs(product) * tiny(left)), least)
+    scale = jnp.maximum(outer, least + tiny(left))
     return quotient(jnp.where(left * right > 0, product, 0), scale)
 
 
@@ -59,8 +62,9 @@ def within(share: Values, y0: Values, y1: Values, rise0: Values, rise1: Values) 
     chord = y1 - y0
     p, q = rise0 - chord, chord - rise1
     bends = p * q > tiny(p) ** 2
-    bulge = quotient(jnp.where(bends, p * q, 0), jnp.where(bends, p * share + q * (1 - share), 1))
-    return y0 + share * (chord + (1 - share) * bulge)
+    bulge = quotient(jnp.where(bends, q * q, 0), jnp.where(bends, p * share + q * (1 - share), 1))
+    # From the upper end, so that the rounding of a vast first value stays out of the cell.
+    return y1 - (1 - share) * (jnp.where(bends, rise1, chord) + (1 - share) * bulge)
 
 
 @by_partials
@@ -69,7 +73,11 @@ def curve(share: Values, y0: Values, y1: Values, rise0: Values, rise1: Values) -
     inside = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
     outside = share - inside
     flattening = jnp.clip((jnp.abs(rise0) - jnp.abs(rise1)) / (jnp.abs(rise0) + tiny(y0)), 0, 1)
-    tail = jnp.where(share > 1, rise1, rise0) / (1 + 0.5 * flattening * jnp.maximum(outside, 0))
+    # An unbounded tangent would square a vast first value in every period that reads below it.
+    most = 4 * jnp.abs(y1 - y0)
+    tail = jnp.where(share > 1, rise1, jnp.clip(rise0, -most, most)) / (
+        1 + 0.5 * flattening * jnp.maximum(outside, 0)
+    )
     return within(inside, y0, y1, rise0, rise1) + outside * tail
 
 
