@@ -1,10 +1,9 @@
 """A warning for a state whose nodes lie too far apart for the household's aversion to risk.
 
-Values are cubic between nodes. Where marginal utility grows severalfold from each node to the next, as in a
-log wage, the cubic's negative weights outweigh the rest, and risk seems a reason to save less.
+Values are cubic between nodes. Where marginal utility grows severalfold from one node to the next, the
+cubic's negative weights outweigh the rest: risk seems a reason to save less, and near-poverty a reward.
 """
 
-import math
 import warnings
 from typing import Any
 
@@ -18,11 +17,14 @@ from hhjax.declaration.model import Model
 from hhjax.engine.outline import structure_of
 from hhjax.engine.problem import Period, Problem, open_grid
 from hhjax.engine.tables import budgets_of
+from hhjax.numerics.grids import subdivide
 from hhjax.numerics.interpolation import total
 from hhjax.numerics.tracing import is_traced, known
 
-# Factors a cell. At the first, mean assets under a risky wage are up to 8% off, and at the second about 1%.
-_TOO_STEEP, _GENTLE = 4, 2.5
+Samples = Float[np.ndarray, "periods points"]
+
+# In textbook models, mean savings were within 7% below this error, and from 0 to 85% off just above it.
+_MOST_ERROR = 0.1
 
 # Whether to go on checking, by the structure of a model.
 _is_due: dict[Any, bool] = {}
@@ -33,12 +35,12 @@ def _paid_states(problem: Problem) -> list[str]:
     return [name for name in problem.nodes if name in read and name not in problem.markov]
 
 
-def _log_steps(problem: Problem, name: str) -> Float[Array, " cells"]:
-    """Of marginal utility, for one with the least assets and the best-paid option, and all else middling."""
+def _marginal_utility(problem: Problem, name: str) -> Float[Array, "2 points"]:
+    """The nodes and midpoints, and U' there: no assets, the best-paid option, and all else middling."""
     middle = lambda nodes: nodes[len(nodes) // 2]
     options = {k: jnp.arange(len(levels), dtype=jnp.int32) for k, levels in problem.choices.items()}
     held = {k: middle(problem.axis(k)) for k in problem.nodes} | {problem.asset: problem.asset_nodes[0]}
-    grid = open_grid({name: problem.nodes[name], **options})
+    grid = open_grid({name: subdivide(problem.nodes[name], 2), **options})
     resources = jnp.broadcast_arrays(problem.resources(held | grid), grid[name])[0]
     most = resources.reshape(len(resources), -1).max(axis=1) - problem.savings[0]
     variables = problem.variables(held | {k: middle(levels) for k, levels in options.items()})
@@ -49,18 +51,30 @@ def _log_steps(problem: Problem, name: str) -> Float[Array, " cells"]:
         return total(per_member(problem.household.utility, variables | amounts, problem.members))
 
     C = jnp.clip(most, *problem.household.consumption_range)
-    return jnp.abs(jnp.diff(jnp.log(jax.jvp(utility, (C,), (jnp.ones_like(C),))[1])))
+    return jnp.stack([grid[name].ravel(), jax.jvp(utility, (C,), (jnp.ones_like(C),))[1]])
 
 
 @jax.jit
-def _survey(model: Model) -> dict[tuple[str, str], Float[Array, "periods cells"]]:
+def _survey(model: Model) -> dict[tuple[str, str], Float[Array, "periods 2 points"]]:
     """By status and state, for the first cell of types."""
 
     def in_period(t: Array) -> dict[tuple[str, str], Array]:
         problems = Period(model, t, 0).problems.values()
-        return {(p.status, name): _log_steps(p, name) for p in problems for name in _paid_states(p)}
+        return {(p.status, name): _marginal_utility(p, name) for p in problems for name in _paid_states(p)}
 
     return jax.vmap(in_period)(jnp.arange(Period(model, 0, 0).economy.periods))
+
+
+def _errors(points: Samples, marginal: Samples) -> Float[np.ndarray, "periods cells"]:
+    """Of `cubic_stencil` at the midpoints, as shares. In NumPy, which has nothing to compile."""
+    cells = points.shape[1] // 2
+    order = 4 if cells >= 3 else 2
+    near = 2 * (np.clip(np.arange(cells) + 1 - order // 2, 0, cells + 1 - order)[:, None] + np.arange(order))
+    x, itself = points[:, near] - points[:, 1::2, None], np.eye(order, dtype=bool)
+    with np.errstate(all="ignore"):
+        weights = np.where(itself, 1, x[..., None, :] / (x[..., None, :] - x[..., None])).prod(axis=-1)
+        errors = np.abs((weights * marginal[:, near]).sum(axis=-1) / marginal[:, 1::2] - 1)
+    return np.where(np.isfinite(errors), errors, 0)
 
 
 def warn_of_steep_states(model: Model) -> None:
@@ -71,15 +85,15 @@ def warn_of_steep_states(model: Model) -> None:
     if key not in _is_due:
         _is_due[key] = any(map(_paid_states, Period(model, 0, 0).problems.values()))
     found: Any = known(_survey(model)) if _is_due[key] else None
-    for (status, name), steps in (found or {}).items():
-        # The median, as an end or a kink may be steep where few households are.
-        step = np.median(np.where(np.isfinite(steps), steps, 0), axis=1).max()
-        if step > math.log(_TOO_STEEP):
-            _is_due[key], count = False, 1 + math.ceil(steps.shape[1] * step / math.log(_GENTLE))
+    for (status, name), samples in (found or {}).items():
+        errors = _errors(samples[:, 0], samples[:, 1])
+        t, cell = np.unravel_index(errors.argmax(), errors.shape)
+        if errors[t, cell] > _MOST_ERROR:
+            _is_due[key], where = False, f"{name}={samples[t, 0, 2 * cell + 1]:.3g} in period {t}"
             warnings.warn(
-                f"With no assets, marginal utility changes {math.exp(step):,.1f}-fold between nodes of "
-                f"{name}{status and f' ({status})'}. Interpolation cannot follow that, so saving may be far "
-                f"off. Give {name} {count} nodes or more over the same range.",
+                f"Marginal utility{status and ' of ' + status} without assets is interpolated "
+                f"{errors[t, cell]:,.0%} off at {where}, so choices may be far off. Give {name} more nodes, "
+                "declare it in logs, or keep its lowest node from leaving next to no income.",
                 RuntimeWarning,
                 stacklevel=1,
             )
