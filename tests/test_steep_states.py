@@ -99,3 +99,5 @@ def test_the_value_of_having_nothing_does_not_spread_over_the_first_cell():
 def test_a_curve_follows_a_hyperbola_toward_a_vast_first_value(dtype):
     nodes, x = np.arange(5, dtype=dtype), np.array([0.1, 0.5, 0.9], dtype)
     assert_allclose(interpolate_curve(nodes, -1 / (nodes + dtype(1e-8)), x), -1 / x, rtol=1e-5)
+    # Below the nodes it falls no faster than four times the first chord.
+    assert_allclose(interpolate_curve(nodes, -1 / (nodes + dtype(1e-8)), -x), -1e8 * (1 + 4 * x), rtol=1e-5)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from hhjax.declaration.economy import SEXES, Marriage, in_couple
 from hhjax.declaration.formulas import evaluate, per_member
 from hhjax.engine.problem import Period, Problem, States
-from hhjax.numerics.curves import curve, slopes
+from hhjax.numerics.curves import curve, open_curve, slopes
 from hhjax.numerics.interpolation import (
     Stencil,
     at_node,
@@ -66,7 +66,7 @@ def value_at(problem: Problem, values: Float[Array, "1 *states"], states: States
     stencils[axis] = at_node(jnp.stack([line.start, line.start + 1]))
     level, rise = interpolate(values[0], stencils), interpolate(rises, stencils)
     width = pick(nodes, line.start + 1) - pick(nodes, line.start)
-    return curve(line.weights[1], level[0], level[1], rise[0] * width, rise[1] * width)
+    return open_curve(line.weights[1], level[0], level[1], rise[0] * width, rise[1] * width)
 
 
 def values_apart(period: Period, values: Mapping[str, Array], states: States) -> list[Array]:

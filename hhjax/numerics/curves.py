@@ -38,7 +38,7 @@ def slope(x: tuple[Values, Values, Values], y: tuple[Values, Values, Values]) ->
     # One-sided rules extrapolate, and must not reach a reciprocal of zero. But a first value may lie vastly
     # below the rest, as with nothing to eat, and at a bounded slope it would spread over its whole cell.
     least = 0.25 * jnp.minimum(jnp.abs(left), jnp.abs(right))
-    least = jnp.where((before < 0) & (outer > 0), jnp.minimum(least, jnp.abs(product) * tiny(left)), least)
+    least = jnp.where((before < 0) & (outer > 0), jnp.abs(product) * tiny(left), least)
     scale = jnp.maximum(outer, least + tiny(left))
     return quotient(jnp.where(left * right > 0, product, 0), scale)
 
@@ -73,12 +73,17 @@ def curve(share: Values, y0: Values, y1: Values, rise0: Values, rise1: Values) -
     inside = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
     outside = share - inside
     flattening = jnp.clip((jnp.abs(rise0) - jnp.abs(rise1)) / (jnp.abs(rise0) + tiny(y0)), 0, 1)
-    # An unbounded tangent would square a vast first value in every period that reads below it.
-    most = 4 * jnp.abs(y1 - y0)
-    tail = jnp.where(share > 1, rise1, jnp.clip(rise0, -most, most)) / (
-        1 + 0.5 * flattening * jnp.maximum(outside, 0)
-    )
+    tail = jnp.where(share > 1, rise1, rise0) / (1 + 0.5 * flattening * jnp.maximum(outside, 0))
     return within(inside, y0, y1, rise0, rise1) + outside * tail
+
+
+def open_curve(share: Values, y0: Values, y1: Values, rise0: Values, rise1: Values) -> Values:
+    """`curve` for points that may lie below the first node.
+
+    Its tangent there is bounded, or it would square a vast first value in every period.
+    """
+    most = 4 * jnp.abs(y1 - y0)
+    return curve(share, y0, y1, jnp.where(share < 0, jnp.clip(rise0, -most, most), rise0), rise1)
 
 
 @jax.jit
@@ -90,4 +95,4 @@ def interpolate_curve(
     left = pick(nodes, cell)
     width = pick(nodes, cell + 1) - left
     (y0, y1), (s0, s1) = (takes(z, cell, 2) for z in (values, rises))
-    return curve((x - left) / width, y0, y1, s0 * width, s1 * width)
+    return open_curve((x - left) / width, y0, y1, s0 * width, s1 * width)
