@@ -30,7 +30,9 @@ class Learner(hhjax.Model):
 
 
 def test_a_grid_may_widen_with_age():
-    found = hhjax.solve(Learner(top=[2, 3, 4])).at(t=0, A=9.0, K=1.0)
+    # The lowest node pays nothing, and a solve cannot know that nobody comes near it.
+    with pytest.warns(RuntimeWarning, match=r"off at K=0\.1 "):
+        found = hhjax.solve(Learner(top=[2, 3, 4])).at(t=0, A=9.0, K=1.0)
     assert_allclose([found["C"], found["V"]], [5, 3 * np.log(5)], rtol=1e-3)
 
 
