@@ -11,6 +11,17 @@ import hhjax
 HOURS = np.linspace(0, 1, 21)
 
 
+def one_period(choices, resources, bonus, initial=lambda draw: {"A": 2 * draw.uniform()}):
+    household = hhjax.Household(
+        assets=hhjax.Assets("A", jnp.linspace(0, 2, 5), resources=resources),
+        choices=choices,
+        utility=lambda C: jnp.log(C),
+        bonus=bonus,
+        consumption_range=(0.1, 5),
+    )
+    return hhjax.Economy(periods=1, discount=1.0, household=household, initial=initial)
+
+
 class Worker(hhjax.Model):
     """Neighbouring hours differ in value by less than a bandwidth. The last is out of reach."""
 
@@ -19,15 +30,8 @@ class Worker(hhjax.Model):
 
     def declare(self):
         resources = lambda A, hours: A + self.wage * hours
-        household = hhjax.Household(
-            assets=hhjax.Assets("A", jnp.linspace(0, 2, 5), resources=resources),
-            choices={"hours": HOURS},
-            utility=lambda C: jnp.log(C),
-            bonus=lambda hours: jnp.where(hours < 1, -self.phi * hours**2, -jnp.inf),
-            consumption_range=(0.1, 5),
-        )
-        initial = lambda draw: {"A": 0.2 + draw.uniform()}
-        return hhjax.Economy(periods=1, discount=1.0, household=household, initial=initial)
+        bonus = lambda hours: jnp.where(hours < 1, -self.phi * hours**2, -jnp.inf)
+        return one_period({"hours": HOURS}, resources, bonus, lambda draw: {"A": 0.2 + draw.uniform()})
 
     def moments(self, panel):
         return {name: panel.mean(panel[name]) for name in ("hours", "C")}
@@ -67,15 +71,8 @@ class Idler(hhjax.Model):
     cost: float = 0.0
 
     def declare(self):
-        household = hhjax.Household(
-            assets=hhjax.Assets("A", jnp.linspace(0, 2, 5), resources=lambda A, work: A + 0.2 + work),
-            choices={"work": [0, 1], "idle": [0, 1]},
-            utility=lambda C: jnp.log(C),
-            bonus=lambda work, idle: -self.phi * work - self.cost * idle,
-            consumption_range=(0.1, 5),
-        )
-        initial = lambda draw: {"A": 2 * draw.uniform()}
-        return hhjax.Economy(periods=1, discount=1.0, household=household, initial=initial)
+        bonus = lambda work, idle: -self.phi * work - self.cost * idle
+        return one_period({"work": [0, 1], "idle": [0, 1]}, lambda A, work: A + 0.2 + work, bonus)
 
     def moments(self, panel):
         return {"work": panel.mean(panel["work"])}
@@ -93,15 +90,8 @@ class Offered(hhjax.Model):
     phi: float = 0.7
 
     def declare(self):
-        household = hhjax.Household(
-            assets=hhjax.Assets("A", jnp.linspace(0, 2, 5), resources=lambda A, hours: A + 0.2 + hours),
-            choices={"hours": np.linspace(0, 1, 5)},
-            utility=lambda C: jnp.log(C),
-            bonus=lambda hours: jnp.where(hours % 1 == 0, -self.phi * hours, -jnp.inf),
-            consumption_range=(0.1, 5),
-        )
-        initial = lambda draw: {"A": 2 * draw.uniform()}
-        return hhjax.Economy(periods=1, discount=1.0, household=household, initial=initial)
+        bonus = lambda hours: jnp.where(hours % 1 == 0, -self.phi * hours, -jnp.inf)
+        return one_period({"hours": np.linspace(0, 1, 5)}, lambda A, hours: A + 0.2 + hours, bonus)
 
     def moments(self, panel):
         return {"hours": panel.mean(panel["hours"])}
